@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlascore.geometry.grid import Grid, apply_matrix
-from atlascore.kernels import fields, filters, sampling
+from atlascore.kernels import fields, filters, inverses, sampling
 
 LOWEST_JACOBIAN = 0.1
 """Unfolding lifts every corner of every cell to this determinant, which leaves the inverse room to be accurate."""
@@ -95,23 +95,17 @@ class Field:
 
     def inverted(self) -> "Field":
         """Give the inverse, exact at the nodes. The field must be free of folds."""
-        return Field(self.grid, fields.invert(self.shifts))
+        return Field(self.grid, inverses.invert(self.shifts))
 
     def with_inverse(self, voxels: Grid) -> tuple["Field", "Field"]:
         """Give a sealed field and its sealed inverse, such that going there and back stays within half a voxel.
 
         Where the field squeezes so hard that no inverse on its grid could follow, it is smoothed first.
         """
-        to_voxels = (voxels.to_index @ self.grid.to_world).astype(np.float32)
-        linear, offset = to_voxels[:3, :3], to_voxels[:3, 3:]
-        # The trip is tried from the voxel centre nearest to each node.
-        nodes = np.indices(self.grid.shape, np.float32).reshape(3, -1)
-        starts = np.linalg.inv(linear) @ (np.floor(linear @ nodes + offset + 0.49) - offset)
+        to_voxels = voxels.to_index @ self.grid.to_world
         field, inverse, inner = self, self._sealed_inverse(), self._within(_BORDER)
         for attempt in range(12):
-            there = sampling.sample_at(field.shifts, starts)
-            misses = linear @ (there + sampling.sample_at(inverse.shifts, starts + there))
-            astray = np.einsum("an,an->n", misses, misses).reshape(self.grid.shape) > _ROUND_TRIP_VOXELS**2
+            astray = inverses.round_trips(field.shifts, inverse.shifts, to_voxels) > _ROUND_TRIP_VOXELS**2
             if np.count_nonzero(astray) <= _ASTRAY_SHARE * astray.size:
                 break
             taps = filters.gaussian_taps((1 + attempt / 3) * self.grid.spatial)
@@ -129,7 +123,7 @@ class Field:
         """
         taps = np.array([1 + 2 * _CORNER_SHARE, -_CORNER_SHARE], np.float32)
         shifts, inner = np.zeros_like(self.shifts), self._within(_BORDER)
-        shifts[inner] = filters.convolve(fields.invert(self.shifts), (taps, taps, taps))[inner]
+        shifts[inner] = filters.convolve(inverses.invert(self.shifts), (taps, taps, taps))[inner]
         return Field(self.grid, shifts).unfolded(LOWEST_JACOBIAN / 20, _BORDER)
 
     def _within(self, border: int) -> tuple[slice, ...]:

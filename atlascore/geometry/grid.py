@@ -80,7 +80,7 @@ class Grid:
         """Which array axes have an extent: all but the first of a 2D grid."""
         return np.array([self.ndim == 3, True, True])
 
-    @property
+    @cached_property
     def finest(self) -> float:
         """The smallest spacing."""
         return float(self.spacing[self.spatial].min())
@@ -150,10 +150,10 @@ class Grid:
 
     def reordering(self, axes: np.ndarray = _LPS_AXES) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Give the order of array axes, and those to reverse afterwards, that come closest to `axes`."""
-        cosines = axes.T @ self.axes
+        cosines = (axes.T @ self.axes).tolist()
         orders = [order for order in itertools.permutations(range(3)) if self.ndim == 3 or order[0] == 0]
-        order = max(orders, key=lambda order: round(float(np.abs(cosines[range(3), order]).sum()), 6))
-        return order, tuple(n for n in range(3) if cosines[n, order[n]] < 0)
+        order = max(orders, key=lambda order: round(sum(abs(cosines[n][order[n]]) for n in range(3)), 6))
+        return order, tuple(n for n in range(3) if cosines[n][order[n]] < 0)
 
     def reordered(self, axes: np.ndarray = _LPS_AXES) -> "Grid":
         """Give the same lattice, with its array axes swapped and reversed to lie closest to `axes`."""

@@ -6,7 +6,9 @@ is an eighth of the work, while each voxel still enters the sums on its own. Spa
 
 import numpy as np
 
-from atlascore.kernels.jit import bare_kernel, over_slabs
+from atlascore.kernels import lanes
+from atlascore.kernels.jit import bare_kernel, inline, over_slabs
+from atlascore.kernels.lanes import WIDTH, Lanes
 
 F = np.float32
 U = np.uint64
@@ -15,7 +17,7 @@ Cell = tuple[int, int, int]
 
 def cell_means(fixed: np.ndarray, warped: np.ndarray, spans: np.ndarray, cell: Cell, out: np.ndarray) -> None:
     """Put each cell's mean of warped, warped² and fixed * warped into `out`, within the spans."""
-    over_slabs(_cell_means, out.shape[1], fixed, warped, spans, *cell, out, voxels=fixed.size, scratch=_room(fixed))
+    over_slabs(_cell_means, out.shape[1], fixed, warped, spans, *cell, out, voxels=fixed.size)
 
 
 def window_terms(
@@ -47,26 +49,27 @@ def pull(
     `terms` holds a, b and c per cell or, for any other metric, a single volume with the derivative per voxel.
     """
     arguments = fixed, warped, inside, terms, spans, *cell, scales, out
-    over_slabs(_pull, out.shape[1], *arguments, voxels=fixed.size, scratch=_room(fixed))
+    over_slabs(_pull, out.shape[1], *arguments, voxels=fixed.size)
 
 
-def _room(volume: np.ndarray) -> tuple[int, int]:
-    return 8, volume.shape[2] + 2
-
-
-@bare_kernel
-def _gather_cells(lines: np.ndarray, n: int, cx: int, scales: tuple, out: np.ndarray, z: int, y: int, x: int) -> None:
-    """Add up the first three lines by cell, and clear them for the next row."""
+@inline
+def _store_cells(out: np.ndarray, z: int, y: int, x: int, n: int, cx: int, channels: tuple[Lanes, ...]) -> None:
+    """Add up eight voxels from column `x` on by cell, in each channel."""
+    _, nz, ny, nx = out.shape
     for channel in range(3):
-        line, row, scale = lines[channel], out[channel, z, y, x:], scales[channel]
+        row = ((channel * nz + z) * ny + y) * nx
         if cx == 1:
-            for i in range(n):
-                row[i] = scale * line[i]
+            lanes.store(out, row + x, n, channels[channel])
         else:
-            for i in range(n // 2):
-                row[i] = scale * (line[U(2 * i)] + line[U(2 * i + 1)])
-        for i in range(n):
-            line[i] = 0
+            lanes.store_sums(out, row + (x >> 1), n >> 1, channels[channel])
+
+
+@inline
+def _load_cells(terms: np.ndarray, channel: int, z: int, y: int, x: int, n: int, cx: int) -> Lanes:
+    """Give eight voxels from column `x` on the value of their cell."""
+    _, nz, ny, nx = terms.shape
+    row = ((channel * nz + z) * ny + y) * nx
+    return lanes.load(terms, row + x, n) if cx == 1 else lanes.load_twice(terms, row + (x >> 1), n >> 1)
 
 
 @bare_kernel
@@ -80,26 +83,28 @@ def _cell_means(
     cy: int,
     cx: int,
     out: np.ndarray,
-    lines: np.ndarray,
 ) -> None:
-    plain, squared, crossed, share = lines[0], lines[1], lines[2], F(1 / (cz * cy * cx))
-    for i in range(lines.shape[1]):
-        plain[i] = squared[i] = crossed[i] = 0
+    (_, ny, nx), share = fixed.shape, F(1 / (cz * cy * cx))
     for z in range(first, last):
         for y in range(out.shape[2]):
-            x = np.int64(spans[z * cz, y * cy, 0])
-            n = spans[z * cz, y * cy, 1] - x
-            if n <= 0:
-                continue
-            for k in range(z * cz, z * cz + cz):
-                for j in range(y * cy, y * cy + cy):
-                    f, w = fixed[k, j, x:], warped[k, j, x:]
-                    for i in range(n):
-                        value, other = w[i], f[i]
-                        plain[i] += value
-                        squared[i] += value * value
-                        crossed[i] += value * other
-            _gather_cells(lines, n, cx, (share, share, share), out, z, y, x // cx)
+            start = np.int64(spans[z * cz, y * cy, 0])
+            n = spans[z * cz, y * cy, 1] - start
+            for block in range(0, n, WIDTH):
+                x = start + lanes.kept_within(block, n)
+                plain = squared = crossed = lanes.spread(0)
+                for row in range(cz * cy):
+                    k, j = _row_of_cell(z, y, cz, cy, row)
+                    at = (k * ny + j) * nx + x
+                    value = lanes.load(warped, at, n)
+                    plain += value
+                    squared += value * value
+                    crossed += value * lanes.load(fixed, at, n)
+                _store_cells(out, z, y, x, n, cx, (share * plain, share * squared, share * crossed))
+
+
+@inline
+def _row_of_cell(z: int, y: int, cz: int, cy: int, row: int) -> tuple[int, int]:
+    return z * cz + (row >> (cy - 1)), y * cy + (row & (cy - 1))
 
 
 @bare_kernel
@@ -156,46 +161,34 @@ def _pull(
     cx: int,
     scales: np.ndarray,
     out: np.ndarray,
-    lines: np.ndarray,
 ) -> None:
-    nz, ny, _ = fixed.shape
-    along_z, along_y, along_x, force = lines[0], lines[1], lines[2], lines[3]
-    for i in range(lines.shape[1]):
-        along_z[i] = along_y[i] = along_x[i] = 0
+    (nz, ny, nx), lane, by_cell = fixed.shape, lanes.counting(), len(terms) == 3
     for z in range(first, last):
         for y in range(out.shape[2]):
-            x = np.int64(spans[z * cz, y * cy, 0])
-            n = spans[z * cz, y * cy, 1] - x
-            if n <= 0:
-                continue
-            a, b, c = lines[4], lines[5], lines[6]
-            if len(terms) == 3 and cx == 1:
-                a, b, c = terms[0, z, y, x:], terms[1, z, y, x:], terms[2, z, y, x:]
-            elif len(terms) == 3:
-                for channel in range(3):
-                    line, row = lines[4 + channel], terms[channel, z, y, x // 2 :]
-                    for i in range(n // 2):
-                        line[U(2 * i)] = line[U(2 * i + 1)] = row[i]
-            for k in range(z * cz, z * cz + cz):
-                for j in range(y * cy, y * cy + cy):
-                    f, w, covered = fixed[k, j, x:], warped[k, j, x:], inside[k, j, x:]
-                    if len(terms) == 3:
-                        for i in range(n):
-                            force[i] = (a[i] * f[i] + b[i] * w[i] + c[i]) * F(covered[i])
-                    else:
-                        given = terms[0, k, j, x:]
-                        for i in range(n):
-                            force[i] = given[i] * F(covered[i])
-                    below, above = warped[max(k - 1, 0), j, x:], warped[min(k + 1, nz - 1), j, x:]
-                    for i in range(n):
-                        along_z[i] += force[i] * (above[i] - below[i])
-                    below, above = warped[k, max(j - 1, 0), x:], warped[k, min(j + 1, ny - 1), x:]
-                    for i in range(n):
-                        along_y[i] += force[i] * (above[i] - below[i])
-                    inner, inner_force, ahead = along_x[1:], force[1:], w[2:]
-                    for i in range(n - 2):
-                        inner[i] += inner_force[i] * (ahead[i] - w[i])
-                    if n > 1:
-                        along_x[0] += force[0] * (w[1] - w[0])
-                        along_x[n - 1] += force[n - 1] * (w[n - 1] - w[n - 2])
-            _gather_cells(lines, n, cx, (scales[0], scales[1], scales[2]), out, z, y, x // cx)
+            start = np.int64(spans[z * cz, y * cy, 0])
+            n = spans[z * cz, y * cy, 1] - start
+            for block in range(0, n, WIDTH):
+                x = start + lanes.kept_within(block, n)
+                before, after = max(x - 1, start), min(x + WIDTH, start + n - 1)
+                a = b = c = along_z = along_y = along_x = lanes.spread(0)
+                if by_cell:
+                    a, b = _load_cells(terms, 0, z, y, x, n, cx), _load_cells(terms, 1, z, y, x, n, cx)
+                    c = _load_cells(terms, 2, z, y, x, n, cx)
+                for row in range(cz * cy):
+                    k, j = _row_of_cell(z, y, cz, cy, row)
+                    at = (k * ny + j) * nx + x
+                    w = lanes.load(warped, at, n)
+                    force = a * lanes.load(fixed, at, n) + b * w + c if by_cell else lanes.load(terms, at, n)
+                    force *= lanes.load(inside, at, n)
+                    along_z += force * _across(warped, at, n, ny * nx, k, nz)
+                    along_y += force * _across(warped, at, n, nx, j, ny)
+                    left = lanes.where(lane > 0, lanes.permuted(w, lane - 1), warped[U(k), U(j), U(before)])
+                    right = lanes.where(lane < after - x - 1, lanes.permuted(w, lane + 1), warped[U(k), U(j), U(after)])
+                    along_x += force * (right - left)
+                _store_cells(out, z, y, x, n, cx, (scales[0] * along_z, scales[1] * along_y, scales[2] * along_x))
+
+
+@inline
+def _across(volume: np.ndarray, at: int, n: int, stride: int, index: int, size: int) -> Lanes:
+    """Give the next row or slice less the one before, with edges repeated."""
+    return lanes.load(volume, at + stride * (index < size - 1), n) - lanes.load(volume, at - stride * (index > 0), n)

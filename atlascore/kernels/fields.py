@@ -1,4 +1,4 @@
-"""Displacement fields (3, slices, rows, columns), in voxels of their own grid: folds and inverses."""
+"""Finding and mending folds in displacement fields (3, slices, rows, columns), in voxels of their own grid."""
 
 import numpy as np
 
@@ -16,13 +16,6 @@ def worst_corners(shifts: np.ndarray) -> np.ndarray:
     return out
 
 
-def invert(shifts: np.ndarray) -> np.ndarray:
-    """Solve x + shift(x) = y by Newton's method at every node y, and give the shifts x - y."""
-    out = np.empty_like(shifts)
-    over_slabs(_invert, out.shape[1], shifts, out, voxels=2 * out.size)
-    return out
-
-
 @inline
 def _determinant(a: Vector, b: Vector, c: Vector) -> np.float32:
     return a[0] * (b[1] * c[2] - b[2] * c[1]) - a[1] * (b[0] * c[2] - b[2] * c[0]) + a[2] * (b[0] * c[1] - b[1] * c[0])
@@ -36,11 +29,6 @@ def _node(shifts: np.ndarray, z: int, y: int, x: int) -> Vector:
 @inline
 def _edge(a: Vector, b: Vector, axis: int) -> Vector:
     return b[0] - a[0] + F(axis == 0), b[1] - a[1] + F(axis == 1), b[2] - a[2] + F(axis == 2)
-
-
-@inline
-def _mix(a: Vector, b: Vector, way: np.float32) -> Vector:
-    return a[0] + way * (b[0] - a[0]), a[1] + way * (b[1] - a[1]), a[2] + way * (b[2] - a[2])
 
 
 @inline
@@ -121,75 +109,3 @@ def relax_folds(shifts: np.ndarray, worst: np.ndarray, floor: float, border: int
                                 left += 1
         bad, following, count = following, bad, left
     return count == 0
-
-
-@inline
-def _newton_step(shifts: np.ndarray, point: Vector, goal: Vector) -> tuple[np.float32, Vector]:
-    """Give the squared miss at `point`, and the move that would cancel it if the field were linear."""
-    _, nz, ny, nx = shifts.shape
-    pz, py, px = (
-        min(max(point[0], F(0)), F(nz - 1)),
-        min(max(point[1], F(0)), F(ny - 1)),
-        min(max(point[2], F(0)), F(nx - 1)),
-    )
-    z, y, x = min(int(pz), max(nz - 2, 0)), min(int(py), ny - 2), min(int(px), nx - 2)
-    fz, fy, fx = pz - F(z), py - F(y), px - F(x)
-    a, b, c, d, e, f, g, h = _corners(shifts, z, y, x)
-    ab, cd, ef, gh = _mix(a, b, fx), _mix(c, d, fx), _mix(e, f, fx), _mix(g, h, fx)
-    low, high = _mix(ab, cd, fy), _mix(ef, gh, fy)
-    shift = _mix(low, high, fz)
-    miss = goal[0] - point[0] - shift[0], goal[1] - point[1] - shift[1], goal[2] - point[2] - shift[2]
-    left, right = _mix(_mix(a, c, fy), _mix(e, g, fy), fz), _mix(_mix(b, d, fy), _mix(f, h, fy), fz)
-    along_z = _edge(low, high if pz == point[0] else low, 0)
-    front = _mix(ab, ef, fz)
-    along_y = _edge(front, _mix(cd, gh, fz) if py == point[1] else front, 1)
-    along_x = _edge(left, right if px == point[2] else left, 2)
-    volume = _determinant(along_z, along_y, along_x)
-    squared = miss[0] * miss[0] + miss[1] * miss[1] + miss[2] * miss[2]
-    if volume < 0.005:
-        return squared, miss
-    share = F(1) / volume
-    move_z, move_y = _determinant(miss, along_y, along_x), _determinant(along_z, miss, along_x)
-    return squared, (move_z * share, move_y * share, _determinant(along_z, along_y, miss) * share)
-
-
-@bare_kernel
-def _solve(shifts: np.ndarray, point: Vector, goal: Vector) -> tuple[np.float32, Vector]:
-    best, least, move, length = point, F(1e30), (F(0), F(0), F(0)), F(1)
-    for _ in range(40):
-        squared, proposed = _newton_step(shifts, point, goal)
-        if squared < least:
-            best, least, move = point, squared, proposed
-            longest = max(abs(move[0]), abs(move[1]), abs(move[2]))
-            if longest < 0.03:  # The error after a Newton step is of the order of its square.
-                return F(0), (point[0] + move[0], point[1] + move[1], point[2] + move[2])
-            length = min(F(1), F(2) / longest)
-        else:
-            length *= F(0.5)
-        point = best[0] + length * move[0], best[1] + length * move[1], best[2] + length * move[2]
-    return least, best
-
-
-@bare_kernel
-def _invert(first: int, last: int, shifts: np.ndarray, out: np.ndarray) -> None:
-    for z in range(first, last):
-        for y in range(out.shape[2]):
-            for x in range(out.shape[3]):
-                goal = F(z), F(y), F(x)
-                above, before = _node(out, z, max(y - 1, 0), x), _node(out, z, y, max(x - 1, 0))
-                if x > 0 and y > 0:
-                    corner = _node(out, z, y - 1, x - 1)
-                    guess = (
-                        above[0] + before[0] - corner[0],
-                        above[1] + before[1] - corner[1],
-                        above[2] + before[2] - corner[2],
-                    )
-                else:
-                    guess = before if x > 0 else above if y > 0 else (F(0), F(0), F(0))
-                start = goal[0] + guess[0], goal[1] + guess[1], goal[2] + guess[2]
-                miss, point = _solve(shifts, start, goal)
-                if miss > 1e-3:
-                    second_miss, second = _solve(shifts, goal, goal)
-                    point = second if second_miss < miss else point
-                for axis in range(3):
-                    out[axis, z, y, x] = point[axis] - goal[axis]

@@ -1,78 +1,106 @@
 """How kernels are compiled and spread over cores.
 
-Numba's cache misses edits to a function called from another file, so a kernel calls only those of its own file.
+Numba's cache misses edits to a function called from another file, so a kernel calls only those of its own file, of
+`lanes` and of `trilinear`, which `cache` watches.
 `parallel=True` is never used: its default threading layer aborts when two threads call it at once.
 """
 
+import math
 import os
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numba
 import numpy as np
 
-from atlascore.kernels.cache import load_quickly
+from atlascore.kernels.cache import cached
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "cache": True, "error_model": "numpy"}
+_compiler = partial(numba.njit, nogil=True, fastmath=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
 def kernel(loop: Callable[..., Any]) -> Any:
     """Compile a loop that may allocate."""
-    return load_quickly(numba.njit(**_OPTIONS)(loop))
+    return cached(_compiler, loop)
 
 
 def bare_kernel(loop: Callable[..., Any]) -> Any:
     """Compile a loop that allocates nothing. Slicing a row then costs no atomic count for threads to fight over."""
-    return load_quickly(numba.njit(**_OPTIONS, _nrt=False)(loop))
+    return cached(partial(_compiler, _nrt=False), loop)
 
 
-inline: Any = numba.njit(nogil=True, fastmath=True, error_model="numpy", _nrt=False, forceinline=True)
-"""Compile a small helper of a kernel into its caller."""
+part: Any = _compiler(_nrt=False, no_cpython_wrapper=True)
+"""Compile a loop that only kernels may call."""
+
+inline: Any = _compiler(_nrt=False, no_cpython_wrapper=True, forceinline=True)
+"""Compile a small helper into the kernels that call it. Nothing else may call it."""
 
 _SMALLEST_SHARE = 40_000  # Voxels. Waking a thread for fewer costs more than it saves.
-_allowed = threading.local()
+_LARGE_SHARE = 300_000
+_thread = threading.local()
 _pool = ThreadPoolExecutor(max_workers=256, thread_name_prefix="atlascore-slab")
 
 
 def cores() -> int:
     """Give the number of cores that the calling thread may use."""
-    machine = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return getattr(_allowed, "cores", machine)
+    if allowed := getattr(_thread, "cores", 0):
+        return allowed
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
 def using_cores(count: int) -> Iterator[None]:
     """Limit the kernels that the calling thread starts to `count` cores."""
-    before, _allowed.cores = cores(), max(1, count)
+    before, _thread.cores = cores(), max(1, count)
     try:
         yield
     finally:
-        _allowed.cores = before
+        _thread.cores = before
 
 
 def over_slabs(
     loop: Callable[..., Any], count: int, *args: Any, voxels: int, scratch: tuple[int, ...] | None = None
 ) -> None:
-    """Call `loop(first, last, *args)` on parts of `range(count)`, one part per core.
+    """Call `loop(first, last, *args)` on parts of `range(count)`, on all the cores that may be used.
 
     The loop must give the same result for any split, so it writes sums per slab and leaves adding them to the caller.
     `voxels` is the size of the whole job. With `scratch`, each part gets a float32 array of that shape as well.
     """
-
-    def run(first: int, last: int) -> None:
-        loop(first, last, *args, *(() if scratch is None else (np.empty(scratch, np.float32),)))
-
-    parts = 1 if voxels < 2 * _SMALLEST_SHARE else min(cores(), count, voxels // _SMALLEST_SHARE)
-    if parts <= 1:
-        run(0, count)
+    threads = 1 if voxels < 2 * _SMALLEST_SHARE else min(cores(), count, voxels // _SMALLEST_SHARE)
+    if threads <= 1:
+        _work(loop, [(0, count)], args, scratch)
         return
-    others = [_pool.submit(run, count * part // parts, count * (part + 1) // parts) for part in range(1, parts)]
+    # Slabs differ in their background, so a large job comes in more pieces than threads, for whichever is free.
+    pieces = min(count, threads * min(max(voxels // (threads * _LARGE_SHARE), 1), 6))
+    slabs = iter(list(pairwise(count * piece // pieces for piece in range(pieces + 1))))
+    others = [_pool.submit(_work, loop, slabs, args, scratch) for _ in range(1, threads)]
     try:
-        run(0, count // parts)
+        _work(loop, slabs, args, scratch)
     finally:
-        wait(others)
-    for other in others:
+        started = [other for other in others if not other.cancel()]
+        for other in started:
+            other.exception()
+    for other in started:
         other.result()
+
+
+def _work(
+    loop: Callable[..., Any], slabs: Iterable[tuple[int, int]], args: tuple[Any, ...], scratch: tuple[int, ...] | None
+) -> None:
+    if scratch is not None:
+        args = *args, _aligned(scratch)
+    for first, last in slabs:
+        loop(first, last, *args)
+
+
+def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """Give the calling thread's scratch array. It starts on a line of the processor's cache, where writing is fastest."""
+    size, held = math.prod(shape), getattr(_thread, "scratch", None)
+    if held is None or len(held) < size:
+        spare = np.zeros(size + 16, np.float32)
+        held = _thread.scratch = spare[-spare.ctypes.data // 4 % 16 :]
+    return held[:size].reshape(shape)

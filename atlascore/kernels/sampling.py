@@ -8,7 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from atlascore.kernels.jit import bare_kernel, inline, over_slabs
+from atlascore.kernels import lanes, trilinear
+from atlascore.kernels.jit import bare_kernel, inline, over_slabs, part
+from atlascore.kernels.lanes import WIDTH, Lanes
+from atlascore.kernels.trilinear import Points, Shape
 
 F = np.float32
 U = np.uint64
@@ -39,7 +42,7 @@ def locate(route: Route, shape: tuple[int, ...]) -> np.ndarray:
 
 def sample_linear(source: np.ndarray, route: Route, spans: np.ndarray, out: np.ndarray, inside: np.ndarray) -> None:
     """Fill the spans of `out` by linear interpolation, with edges repeated; `inside` marks what the source covers."""
-    arguments = source.reshape(-1), source.shape, *route, spans, out, inside
+    arguments = _flat(source), source.shape, *route, spans, out, inside
     over_slabs(_sample_linear, len(out), *arguments, voxels=out.size, scratch=_room(route, out.shape))
 
 
@@ -54,18 +57,22 @@ def sample_at(channels: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """Interpolate a stack of volumes at indices (3, ...), with edges repeated. Gives (channels, ...)."""
     points = np.ascontiguousarray(indices, F).reshape(3, -1)
     out = np.empty((len(channels), points.shape[1]), F)
-    flat = np.ascontiguousarray(channels, F).reshape(len(channels), -1)
-    blocks = -(-points.shape[1] // 512)
-    over_slabs(_sample_at, blocks, flat, channels.shape[1:], points, out, voxels=out.size, scratch=(_LINES, 512))
+    flat, blocks = _flat(np.ascontiguousarray(channels, F)), -(-points.shape[1] // _BLOCK)
+    over_slabs(_sample_at, blocks, flat, channels.shape[1:], points, out, voxels=out.size)
     return out.reshape(len(channels), *indices.shape[1:])
 
 
-# Lines of the scratch array: 0-2 indices, 3-5 shifts, 6-8 fractions, 9 integer offsets, 10 a row of the field.
-_LINES = 11
+_BLOCK = 512
+
+
+def _flat(volume: np.ndarray) -> np.ndarray:
+    """Voxels are read with their right neighbour, which the last of a single column lacks."""
+    return volume.reshape(-1) if volume.shape[-1] > 1 else np.append(volume, F(0))
 
 
 def _room(route: Route, shape: tuple[int, ...]) -> tuple[int, int]:
-    return _LINES, max(shape[2], route.shifts.shape[3]) + 4
+    """Give the scratch array three lines for indices, and four for a row of the field or, later, for cells."""
+    return 7, (shape[2] // WIDTH + 4) * WIDTH
 
 
 @inline
@@ -76,122 +83,76 @@ def _split(position: float, size: int) -> tuple[np.int32, np.float32]:
     return lower, clamped - F(lower)
 
 
-@bare_kernel
-def _find_cells(shape: tuple[int, int, int], n: int, lines: np.ndarray) -> None:
-    nz, ny, nx = shape
-    pz, py, px, fz, fy, fx = lines[0], lines[1], lines[2], lines[6], lines[7], lines[8]
-    offsets = lines[9].view(np.int32)
-    for i in range(n):
-        z, fz[i] = _split(pz[i], nz)
-        offsets[i] = z * np.int32(ny * nx)
-    for i in range(n):
-        y, fy[i] = _split(py[i], ny)
-        offsets[i] += y * np.int32(nx)
-    for i in range(n):
-        x, fx[i] = _split(px[i], nx)
-        offsets[i] += x
+@inline
+def _put(lines: np.ndarray, at: int, points: Points) -> None:
+    trilinear.store_points(lines, at, lines.shape[1], WIDTH, points)
 
 
-@bare_kernel
-def _interpolate(flat: np.ndarray, shape: tuple[int, int, int], n: int, lines: np.ndarray, out: np.ndarray) -> None:
-    nz, ny, nx = shape
-    dz, dy, dx = U(ny * nx if nz > 1 else 0), U(nx if ny > 1 else 0), U(1 if nx > 1 else 0)
-    fz, fy, fx, offsets = lines[6], lines[7], lines[8], lines[9].view(np.uint32)
-    if nz == 1:
-        for i in range(n):
-            at = U(offsets[i])
-            a = flat[at] + fx[i] * (flat[at + dx] - flat[at])
-            b = flat[at + dy] + fx[i] * (flat[at + dy + dx] - flat[at + dy])
-            out[i] = a + fy[i] * (b - a)
-        return
-    for i in range(n):
-        at = U(offsets[i])
-        up = at + dz
-        a = flat[at] + fx[i] * (flat[at + dx] - flat[at])
-        b = flat[at + dy] + fx[i] * (flat[at + dy + dx] - flat[at + dy])
-        c = flat[up] + fx[i] * (flat[up + dx] - flat[up])
-        d = flat[up + dy] + fx[i] * (flat[up + dy + dx] - flat[up + dy])
-        low, high = a + fy[i] * (b - a), c + fy[i] * (d - c)
-        out[i] = low + fz[i] * (high - low)
+@inline
+def _get(lines: np.ndarray, at: int) -> Points:
+    return trilinear.load_points(lines, at, lines.shape[1], WIDTH)
 
 
-@bare_kernel
-def _shifts_along_row(shifts: np.ndarray, step: float, n: int, lines: np.ndarray) -> None:
-    """Interpolate a field along one of its own rows: blend four rows first, which vectorises."""
+@inline
+def _blend_rows(shifts: np.ndarray, z: float, y: float, first: int, n: int, lines: np.ndarray) -> None:
+    """Put `n` columns of the field's row at (z, y) into the last three lines. Some may lie beyond its ends."""
     _, nz, ny, nx = shifts.shape
-    z, fz = _split(lines[0, 0], nz)
-    y, fy = _split(lines[1, 0], ny)
-    z1, y1 = min(z + 1, nz - 1), min(y + 1, ny - 1)
-    wa, wb, wc, wd = (F(1) - fz) * (F(1) - fy), (F(1) - fz) * fy, fz * (F(1) - fy), fz * fy
-    px, fx, offsets, blend = lines[2], lines[8], lines[9].view(np.uint32), lines[10]
-    low, high = _split(min(px[0], px[n - 1]), nx)[0], min(_split(max(px[0], px[n - 1]), nx)[0] + 2, nx)
-    start = px[0]
-    regular = (step == 1 or step == 0.5) and start >= 0 and px[n - 1] < nx - 1
-    if not regular:
-        for i in range(n):
-            offsets[i], fx[i] = _split(px[i], nx)
+    (k, fz), (j, fy) = _split(z, nz), _split(y, ny)
+    low, high = min(max(first, 0), nx - 1), min(max(first + n, 1), nx)
+    down, up, lead = nx if ny > 1 else 0, ny * nx if nz > 1 else 0, min(max(-first, 0), n)
     for axis in range(3):
-        a, b, c, d = (
-            shifts[axis, z, y, low:],
-            shifts[axis, z, y1, low:],
-            shifts[axis, z1, y, low:],
-            shifts[axis, z1, y1, low:],
-        )
-        part, out = blend[low:], lines[3 + axis]
-        for i in range(high - low):
-            part[i] = wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
-        blend[high] = blend[high - 1]
-        if not regular:
-            for i in range(n):
-                at = U(offsets[i])
-                out[i] = blend[at] + fx[i] * (blend[at + U(1)] - blend[at])
-        elif step == 1:
-            way, after = start - F(low), part[1:]
-            for i in range(n):
-                out[i] = part[i] + way * (after[i] - part[i])
-        else:
-            second = start + F(0.5)
-            way, way2, after = start - F(low), second - F(int(second)), part[1:]
-            part2, after2 = blend[int(second) :], blend[int(second) + 1 :]
-            for i in range((n + 1) // 2):
-                out[U(2 * i)] = part[i] + way * (after[i] - part[i])
-                out[U(2 * i + 1)] = part2[i] + way2 * (after2[i] - part2[i])
+        row, line = ((axis * nz + k) * ny + j) * nx + low, (3 + axis) * lines.shape[1] + lead
+        for i in range(0, high - low, WIDTH):
+            at = row + i
+            count = shifts.size - (at + up + down)
+            a, b = lanes.load(shifts, at, count), lanes.load(shifts, at + down, count)
+            c, d = lanes.load(shifts, at + up, count), lanes.load(shifts, at + up + down, count)
+            below, above = a + fy * (b - a), c + fy * (d - c)
+            lanes.store(lines, line + i, WIDTH, below + fz * (above - below))
+        for i in range(lead):
+            lines[3 + axis, U(i)] = lines[3 + axis, U(lead)]
+        for i in range(lead + high - low, n):
+            lines[3 + axis, U(i)] = lines[3 + axis, U(i - 1)]
 
 
-@bare_kernel
+@inline
+def _along_row(lines: np.ndarray, line: int, i: int, halved: bool, weights: tuple[Lanes, Lanes, Lanes]) -> Lanes:
+    """Interpolate a line at every column or every half. The pattern repeats, so that takes no lookups."""
+    if not halved:
+        at = line * lines.shape[1] + i
+        return weights[0] * lanes.load(lines, at, WIDTH) + weights[1] * lanes.load(lines, at + 1, WIDTH)
+    at = line * lines.shape[1] + (i >> 1)
+    near = weights[0] * lanes.load_twice(lines, at, WIDTH) + weights[1] * lanes.load_twice(lines, at + 1, WIDTH)
+    return near + weights[2] * lanes.load_twice(lines, at + 2, WIDTH)
+
+
+@part
 def _follow(
     entry: np.ndarray, shifts: np.ndarray, leave: np.ndarray, z: int, y: int, x: int, n: int, lines: np.ndarray
 ) -> None:
     """Put the source indices of `n` output voxels, from (z, y, x) on, into the first three lines."""
-    for axis in range(3):
-        line, step = lines[axis], entry[axis, 2]
-        start = entry[axis, 0] * F(z) + entry[axis, 1] * F(y) + entry[axis, 3]
-        for i in range(n):
-            line[i] = start + step * F(np.int32(x + i))
+    (z0, y0, x0), dz, dy, dx = trilinear.mapped(entry, (F(z), F(y), F(x))), entry[0, 2], entry[1, 2], entry[2, 2]
+    lane = lanes.as_floats(lanes.counting())
     if shifts.size == 0:
-        return
-    shape = shifts.shape[1], shifts.shape[2], shifts.shape[3]
-    if entry[0, 2] == 0 and entry[1, 2] == 0:
-        _shifts_along_row(shifts, entry[2, 2], n, lines)
+        for i in range(0, n, WIDTH):
+            _put(lines, i, (z0 + dz * (lane + i), y0 + dy * (lane + i), x0 + dx * (lane + i)))
+    elif dz == 0 and dy == 0 and (dx == 1 or dx == 0.5):
+        first, halved = np.floor(x0), dx == 0.5
+        _blend_rows(shifts, z0, y0, int(first), ((n + 1) >> halved) + 2, lines)
+        way = x0 - first + (dx * lane - lanes.as_floats(lanes.truncated(dx * lane)))
+        weights = max(1 - way, 0), 1 - abs(way - 1), max(way - 1, 0)
+        for i in range(0, n, WIDTH):
+            pz, py = z0 + _along_row(lines, 3, i, halved, weights), y0 + _along_row(lines, 4, i, halved, weights)
+            px = x0 + dx * (lane + i) + _along_row(lines, 5, i, halved, weights)
+            _put(lines, i, trilinear.mapped(leave, (pz, py, px)))
     else:
-        _find_cells(shape, n, lines)
-        for axis in range(3):
-            # The view is one row long, but the rest of the volume follows it in memory.
-            _interpolate(shifts[axis, 0, 0], shape, n, lines, lines[3 + axis])
-    for axis in range(3):
-        line, moved = lines[axis], lines[3 + axis]
-        for i in range(n):
-            moved[i] += line[i]
-    qz, qy, qx = lines[3], lines[4], lines[5]
-    for axis in range(3):
-        line = lines[axis]
-        mz, my, mx, offset = leave[axis, 0], leave[axis, 1], leave[axis, 2], leave[axis, 3]
-        for i in range(n):
-            line[i] = mz * qz[i] + my * qy[i] + mx * qx[i] + offset
+        for i in range(0, n, WIDTH):
+            points = z0 + dz * (lane + i), y0 + dy * (lane + i), x0 + dx * (lane + i)
+            _put(lines, i, trilinear.mapped(leave, trilinear.moved(shifts, points)))
 
 
 @inline
-def _covers(shape: tuple[int, int, int], z: float, y: float, x: float) -> np.bool_:
+def _covers(shape: Shape, z: Lanes, y: Lanes, x: Lanes) -> Lanes:
     half = F(0.5)
     within = (z >= -half) & (y >= -half) & (x >= -half)
     return within & (z < F(shape[0]) - half) & (y < F(shape[1]) - half) & (x < F(shape[2]) - half)
@@ -214,7 +175,7 @@ def _sample_linear(
     first: int,
     last: int,
     flat: np.ndarray,
-    shape: tuple[int, int, int],
+    shape: Shape,
     entry: np.ndarray,
     shifts: np.ndarray,
     leave: np.ndarray,
@@ -223,19 +184,27 @@ def _sample_linear(
     inside: np.ndarray,
     lines: np.ndarray,
 ) -> None:
-    pz, py, px = lines[0], lines[1], lines[2]
+    _, ny, nx = out.shape
     for z in range(first, last):
-        for y in range(out.shape[1]):
+        for y in range(ny):
             x = np.int64(spans[z, y, 0])
             n = spans[z, y, 1] - x
             if n <= 0:
                 continue
             _follow(entry, shifts, leave, z, y, x, n, lines)
-            covered = inside[z, y, x:]
-            for i in range(n):
-                covered[i] = _covers(shape, pz[i], py[i], px[i])
-            _find_cells(shape, n, lines)
-            _interpolate(flat, shape, n, lines, out[z, y, x:])
+            # Two short loops keep more lookups under way than one long one.
+            row, width = (z * ny + y) * nx + x, lines.shape[1]
+            for block in range(0, n, WIDTH):
+                i = lanes.kept_within(block, n)
+                pz, py, px = _get(lines, i)
+                lanes.store(inside, row + i, n, _covers(shape, pz, py, px))
+                offsets, fz, fy, fx = trilinear.cells_at(shape, (pz, py, px))
+                _put(lines, 3 * width + block, (fz, fy, fx))
+                lanes.store_integers(lines, 6 * width + block, offsets)
+            for block in range(0, n, WIDTH):
+                fz, fy, fx = _get(lines, 3 * width + block)
+                cell = lanes.load_integers(lines, 6 * width + block), fz, fy, fx
+                lanes.store(out, row + lanes.kept_within(block, n), n, trilinear.value(flat, 0, shape, cell))
 
 
 @inline
@@ -289,23 +258,9 @@ def _sample_labels(
 
 
 @bare_kernel
-def _sample_at(
-    first: int,
-    last: int,
-    channels: np.ndarray,
-    shape: tuple[int, int, int],
-    points: np.ndarray,
-    out: np.ndarray,
-    lines: np.ndarray,
-) -> None:
-    width = lines.shape[1]
-    for block in range(first, last):
-        start = block * width
-        n = min(width, points.shape[1] - start)
-        for axis in range(3):
-            line, given = lines[axis], points[axis, start:]
-            for i in range(n):
-                line[i] = given[i]
-        _find_cells(shape, n, lines)
-        for channel in range(len(channels)):
-            _interpolate(channels[channel], shape, n, lines, out[channel, start:])
+def _sample_at(first: int, last: int, flat: np.ndarray, shape: Shape, points: np.ndarray, out: np.ndarray) -> None:
+    channels, n = out.shape
+    for i in range(first * _BLOCK, min(last * _BLOCK, n), WIDTH):
+        cell = trilinear.cells_at(shape, trilinear.load_points(points, i, n, n - i))
+        for channel in range(channels):
+            lanes.store(out, channel * n + i, n - i, trilinear.value(flat, channel, shape, cell))

@@ -1,5 +1,6 @@
 """How alike two images are under a transform, and which way each part should move to make them more so."""
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -22,11 +23,10 @@ class Metric(ABC):
         grid = level.fixed.grid
         cz, cy, cx = halving(grid, 2 * grid.finest).tolist() if coarse else (1, 1, 1)
         self.level, self.cell = level, (cz, cy, cx)
-        filling = [(0, -n % side) for n, side in zip(grid.shape, self.cell, strict=True)]
-        self.grid = grid.cropped(tuple(slice(0, n + extra) for n, (_, extra) in zip(grid.shape, filling, strict=True)))
+        self.grid = grid.cropped(tuple(slice(0, n + -n % side) for n, side in zip(grid.shape, self.cell, strict=True)))
         self.cells = self.grid.coarsened(self.cell)
-        self.fixed = np.pad(level.fixed.voxels, filling, "edge")
-        self.mask = None if level.fixed_mask is None else np.pad(level.fixed_mask.voxels, filling, "edge")
+        self.fixed = _filled(level.fixed.voxels, self.grid.shape)
+        self.mask = None if level.fixed_mask is None else _filled(level.fixed_mask.voxels, self.grid.shape)
         self.spans = sampling.whole_rows(self.grid.shape)
         self.warped, self.inside = np.zeros_like(self.fixed), np.zeros(self.grid.shape, bool)
         self._scales = (grid.finest / grid.spacing * grid.spatial).astype(np.float32)
@@ -65,6 +65,18 @@ class Metric(ABC):
         """Give the derivative by the warped intensities as `correlation.pull` takes it, and a factor for it."""
 
 
+def _filled(voxels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Repeat the last slice, row and column where `shape` has one more."""
+    if voxels.shape == shape:
+        return voxels
+    (nz, ny, nx), out = voxels.shape, np.empty(shape, voxels.dtype)
+    out[:nz, :ny, :nx] = voxels
+    out[:nz, :ny, nx:] = out[:nz, :ny, nx - 1 : nx]
+    out[:nz, ny:] = out[:nz, ny - 1 : ny]
+    out[nz:] = out[nz - 1]
+    return out
+
+
 class LocalCorrelation(Metric):
     """The mean over windows of r * |r|. Windows where the fixed image is flat are skipped, which changes nothing."""
 
@@ -99,7 +111,7 @@ class LocalCorrelation(Metric):
         return total / self._total
 
     def _derivative(self) -> tuple[np.ndarray, float]:
-        return filters.convolve(self._terms, self._taps, self._windows), 2 / (self._total * np.prod(self.cell))
+        return filters.convolve(self._terms, self._taps, self._windows), 2 / (self._total * math.prod(self.cell))
 
 
 class MutualInformation(Metric):

@@ -59,7 +59,9 @@ def _towards(image: Image, spacing: float) -> Image:
 
 
 def _mask_on(mask: LabelMap | None, grid: Grid) -> Image | None:
-    return None if mask is None else Image(grid, resample_labels(mask, grid, linear=False).voxels > 0)
+    if mask is None:
+        return None
+    return Image(grid, (mask if mask.grid.same_as(grid) else resample_labels(mask, grid, linear=False)).voxels > 0)
 
 
 def shrunk_to(image: Image, voxels: int) -> Image:

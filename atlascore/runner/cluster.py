@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -106,6 +107,7 @@ def _work(version: str, folder: Path, job: bytes) -> None:
     if not folder.is_dir():
         raise InputError(f"A worker cannot see {folder}. Put inputs and output on a file system that all share.")
     unpacked = pickle.loads(job)
+    import_module("SimpleITK")
     limit_libraries()
     with using_cores(1):
         unpacked()

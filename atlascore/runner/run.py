@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -78,6 +79,11 @@ class Run:
         places = self._store.places(stage, 1)
         self._run(stage, [task], places, [1], self._threads.run)
         return places[0]
+
+    def keep_all(self, stage: str, tasks: Sequence[Callable[[], Any]]) -> None:
+        """Run several tasks side by side in the calling process, each with every core."""
+        places, threads = self._store.places(stage, len(tasks)), self._threads
+        self._run(stage, tasks, places, [1] * len(tasks), partial(threads.run, shared=True))
 
     def sum(
         self, stage: str, task: Callable[[Item], tuple[np.ndarray, ...]], items: Sequence[Item]
@@ -154,6 +160,8 @@ def open_run(
         earlier = folder.record()
         record = _start(folder, earlier, Record.of(command, inputs, config, allowed_cores()), clock, extends)
         run = Run(folder, record, config, clock)
+        if config.engine == "demons" or config.bias_correction:
+            import_module("SimpleITK")  # So that its threads are limited too.
         for context in (using_cores(run._threads.cores), limited_libraries(), announcing_compilation(clock)):
             stack.enter_context(context)
         try:

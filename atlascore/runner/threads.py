@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
-import SimpleITK as sitk
 from threadpoolctl import ThreadpoolController
 
 from atlascore.kernels.jit import using_cores
@@ -22,20 +21,30 @@ def _libraries(modules_loaded: int) -> ThreadpoolController:
 
 
 def limit_libraries() -> Any:
-    """Give BLAS, OpenMP and ITK one thread each, since their sums depend on how the work is split."""
-    sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
+    """Give BLAS, OpenMP and ITK one thread each, since their sums depend on how the work is split.
+
+    Only loaded libraries are limited. Most commands never need ITK, which takes as long to load as a small registration.
+    """
+    if itk := _loaded_itk():
+        itk.SetGlobalDefaultNumberOfThreads(1)
     return _libraries(len(sys.modules)).limit(limits=1)
 
 
 @contextmanager
 def limited_libraries() -> Iterator[None]:
     """Limit the libraries for a while."""
-    before = sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()
+    itk = _loaded_itk()
+    before = itk and itk.GetGlobalDefaultNumberOfThreads()
     try:
         with limit_libraries():
             yield
     finally:
-        sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(before)
+        if itk:
+            itk.SetGlobalDefaultNumberOfThreads(before)
+
+
+def _loaded_itk() -> Any:
+    return getattr(sys.modules.get("SimpleITK"), "ProcessObject", None)
 
 
 def core_shares(jobs: int, workers: int, cores: int) -> list[int]:
@@ -50,9 +59,12 @@ class Threads:
     def __init__(self, cores: int) -> None:
         self.cores = self.workers = cores
 
-    def run(self, jobs: Sequence[Job], on_done: Callable[[int], None]) -> None:
-        """Run the jobs, and report each one's index from the calling thread. No job outlives this call."""
-        shares = core_shares(len(jobs), self.workers, self.cores)
+    def run(self, jobs: Sequence[Job], on_done: Callable[[int], None], *, shared: bool = False) -> None:
+        """Run the jobs, and report each one's index from the calling thread. No job outlives this call.
+
+        With `shared`, each job may use all the cores, which suits a few of unequal length.
+        """
+        shares = [self.cores] * len(jobs) if shared else core_shares(len(jobs), self.workers, self.cores)
         if min(len(jobs), self.workers) <= 1:
             for index, job in enumerate(jobs):
                 _run_on(job, shares[index])

@@ -53,8 +53,13 @@ def register(
             run.expect("Registering", 0.7, 1)
             pair = Pair(scans[0].prepared(), scans[1].prepared(), None, scans[0].mask, scans[1].mask)
             transform = run.keep("Registering", partial(Engine(config), pair)).load().finished(pair.fixed.grid)
-            run.expect("Saving", 0.22, 1)
-            run.keep("Saving", partial(_save, Path(out), sources, scans, pair, transform, run, config))
+            run.expect("Saving", 0.22, 3)
+            saving = [
+                partial(_write_report, Path(out), sources, scans, pair, transform, run, config),
+                partial(_write_warped, Path(out), scans, transform),
+                partial(write_both_ways, transform, Path(out), "fixed", pair.fixed.grid.ndim),
+            ]
+            run.keep_all("Saving", saving)
     return Path(out)
 
 
@@ -62,7 +67,14 @@ def _source(image: PathLike, labels: PathLike | None, mask: PathLike | None) -> 
     return replace(source_of(image), labels=Path(labels) if labels else None, mask=Path(mask) if mask else None)
 
 
-def _save(
+def _write_warped(folder: Path, scans: list[Trimmed], transform: Transform) -> None:
+    """Resample in the order of the field's own axes, which is twice as fast."""
+    view, moving = scans[0].view, scans[1].image
+    warped = resample(moving, view.reordered(), transform, outside=moving.voxels.min())
+    write_image(Image(view, warped.reordered(view).voxels), folder / "warped.nii.gz")
+
+
+def _write_report(
     folder: Path,
     sources: list[Source],
     scans: list[Trimmed],
@@ -72,11 +84,6 @@ def _save(
     config: Config,
 ) -> None:
     fixed, moving = scans
-    write_both_ways(transform, folder, "fixed", fixed.view.ndim)
-    write_image(
-        resample(moving.image, fixed.view, transform, outside=moving.image.voxels.min()), folder / "warped.nii.gz"
-    )
-
     grid = pair.fixed.grid
     warped, covered = resample_covered(pair.moving, grid, transform)
     warped = Image(grid, warped.voxels * covered)

@@ -1,5 +1,6 @@
 """The `atlascore` program."""
 
+import gc
 import io
 import os
 import sys
@@ -48,6 +49,7 @@ def main() -> None:
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", VECLIB_MAXIMUM_THREADS="1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A file's name may not fit the terminal's encoding.
+    gc.set_threshold(200_000, 20, 20)  # Loading makes many objects and no garbage; arrays are freed without it.
     follow_parent()
     try:
         app(prog_name="atlascore")
