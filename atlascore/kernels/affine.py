@@ -2,24 +2,29 @@
 
 import numpy as np
 
-from atlascore.kernels.jit import kernel
+from atlascore.kernels.jit import bare_kernel, part
 
 F = np.float32
 
 
-@kernel
-def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    out = np.empty((4, 4))
+@part
+def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     for i in range(4):
         for j in range(4):
             out[i, j] = a[i, 0] * b[0, j] + a[i, 1] * b[1, j] + a[i, 2] * b[2, j] + a[i, 3] * b[3, j]
-    return out
 
 
-@kernel
-def _first_moments(gradient: np.ndarray) -> np.ndarray:
+@part
+def _clear(matrix: np.ndarray) -> None:
+    for i in range(4):
+        for j in range(4):
+            matrix[i, j] = 0
+
+
+@part
+def _first_moments(gradient: np.ndarray, out: np.ndarray) -> None:
     """Sum each component, weighted by slice, row, column and 1."""
-    out = np.zeros((4, 4))
+    _clear(out)
     for axis in range(3):
         for z in range(gradient.shape[1]):
             for y in range(gradient.shape[2]):
@@ -31,10 +36,9 @@ def _first_moments(gradient: np.ndarray) -> np.ndarray:
                 out[axis, 1] += total * y
                 out[axis, 2] += weighted
                 out[axis, 3] += total
-    return out
 
 
-@kernel
+@part
 def _penalise_strain(local: np.ndarray, ndim: int, stiffness: float, slope: np.ndarray) -> float:
     """Give the penalty on stretch that is not alike in all directions, and take its slope off `slope`."""
     size = penalty = 0.0
@@ -51,7 +55,7 @@ def _penalise_strain(local: np.ndarray, ndim: int, stiffness: float, slope: np.n
     return penalty
 
 
-@kernel
+@bare_kernel
 def affine_step(
     gradient: np.ndarray,
     frames: np.ndarray,
@@ -66,10 +70,14 @@ def affine_step(
     """Move `local`, the map from local to moving points, by Adam's step number `done`. Gives the penalty before it.
 
     `frames[0] @ sums @ frames[1]` turns the gradient's first moments into the slope by the local parameters, and
-    `frames[2] @ local @ frames[3]` is the map between voxel indices, which goes into `entry`.
+    `frames[2] @ local @ frames[3]` is the map between voxel indices, which goes into `entry`. `moments` holds five
+    4x4 matrices: Adam's two, which start at zero, and three to work in.
     """
     ndim = 2 if gradient.shape[1] == 1 else 3
-    slope = _product(_product(frames[0], _first_moments(gradient)), frames[1])
+    slope, spare, step = moments[2], moments[3], moments[4]
+    _first_moments(gradient, slope)
+    _product(frames[0], slope, spare)
+    _product(spare, frames[1], slope)
     penalty = _penalise_strain(local, ndim, stiffness, slope)
     floor = 1e-30
     for i in range(ndim):
@@ -78,20 +86,24 @@ def affine_step(
             moments[0, i, j] += 0.4 * (now - moments[0, i, j])
             moments[1, i, j] += 0.1 * (now * now - moments[1, i, j])
             floor += 0.05 * moments[1, i, j] / 12
-    step, length = np.zeros((4, 4)), length * np.sqrt(1 - 0.9**done) / (1 - 0.6**done)
+    _clear(step)
+    length = length * np.sqrt(1 - 0.9**done) / (1 - 0.6**done)
     for i in range(ndim):
         for j in range(4):
             step[i, j] = length * moments[0, i, j] / np.sqrt(moments[1, i, j] + floor)
     # The step's exponential, by its series, keeps a rigid map rigid and never mirrors an affine one.
-    term = _product(local, step)
+    term = slope
+    _product(local, step, term)
     for order in range(2, 14):
         for i in range(3):
             for j in range(4):
                 local[i, j] += term[i, j]
                 term[i, j] /= order
-        term = _product(term, step)
-    voxels = _product(_product(frames[2], local), frames[3])
+        _product(term, step, spare)
+        term, spare = spare, term
+    _product(frames[2], local, spare)
+    _product(spare, frames[3], term)
     for i in range(3):
         for j in range(4):
-            entry[i, j] = voxels[i, j]
+            entry[i, j] = term[i, j]
     return penalty

@@ -8,12 +8,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
 
-_SHARED_PARTS = ("jit.py", "lanes.py", "trilinear.py")
-"""Files whose code ends up in other files' kernels. Numba itself notices only edits to a kernel's own file."""
+_OPTIONS = f"{__package__}.jit"
 
 
 def cached(compiler: Callable[..., Any], loop: Callable[..., Any]) -> Any:
@@ -48,12 +48,16 @@ def _private_folder() -> str:
 
 
 @cache
-def _shared_digest() -> str:
-    return hashlib.sha256(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED_PARTS)).hexdigest()
+def _digest(module: str) -> str:
+    """Digest a file of kernels with those that it imports. Numba itself misses edits to all but a kernel's own file."""
+    source = sys.modules[module]
+    imported = {value.__name__ for value in vars(source).values() if isinstance(value, ModuleType)}
+    parts = [_digest(name) for name in sorted({*imported, _OPTIONS} - {module}) if name.startswith(f"{__package__}.")]
+    return hashlib.sha256(Path(str(source.__file__)).read_bytes() + "".join(parts).encode()).hexdigest()
 
 
 def _improved(dispatcher: Any) -> Any:
-    """Watch the shared parts, and shorten the first call. Both lean on numba's private names, and can do without.
+    """Watch the imported kernels, and shorten the first call. Both lean on numba's private names, and can do without.
 
     Before it reads its cache, numba imports and registers everything that it can compile. That takes a quarter of a
     short command's time, and machine code that is compiled already needs only the memory runtime.
@@ -62,7 +66,7 @@ def _improved(dispatcher: Any) -> Any:
         from numba.core.runtime import rtsys
 
         store = dispatcher._cache
-        store._cache_file._source_stamp = store._cache_file._source_stamp, _shared_digest()
+        store._cache_file._source_stamp = store._cache_file._source_stamp, _digest(dispatcher.py_func.__module__)
         read, usual = store._load_overload, store.load_overload
 
         def load_overload(signature: Any, context: Any) -> Any:

@@ -20,16 +20,22 @@ def cell_means(fixed: np.ndarray, warped: np.ndarray, spans: np.ndarray, cell: C
     over_slabs(_cell_means, out.shape[1], fixed, warped, spans, *cell, out, voxels=fixed.size)
 
 
+def fixed_terms(means: np.ndarray, floor: float) -> np.ndarray:
+    """Turn the fixed image's window means, in place, into its mean, inverse variance, and a weight of 0 where flat."""
+    over_slabs(_fixed_terms, means.shape[1], means.reshape(3, means.shape[1], -1), F(floor), voxels=means.size // 4)
+    return means
+
+
 def window_terms(
-    means: np.ndarray, fixed_terms: np.ndarray, inside: np.ndarray, cell: Cell, floor: float, out: np.ndarray
+    means: np.ndarray, of_fixed: np.ndarray, inside: np.ndarray, cell: Cell, floor: float, out: np.ndarray
 ) -> float:
     """Give the weighted sum of the windows' correlations, and put into `out` the terms a, b, c of its derivative.
 
     A window adds a * fixed + b * warped + c to the derivative by each of its warped voxels. `means` are the window
-    means of `cell_means`; `fixed_terms` are the fixed image's window mean and inverse variance, and the weight.
+    means of `cell_means`; `of_fixed` comes from `fixed_terms`.
     """
     sums = np.empty(out.shape[1])
-    arguments = means, fixed_terms, inside, *cell, F(floor), out, sums
+    arguments = means, of_fixed, inside, *cell, F(floor), out, sums
     over_slabs(_window_terms, len(sums), *arguments, voxels=means.size, scratch=(out[0, 0].size,))
     return float(sums.sum())
 
@@ -108,11 +114,20 @@ def _row_of_cell(z: int, y: int, cz: int, cy: int, row: int) -> tuple[int, int]:
 
 
 @bare_kernel
+def _fixed_terms(first: int, last: int, means: np.ndarray, floor: float) -> None:
+    for z in range(first, last):
+        plain, squared, weight = means[0, z], means[1, z], means[2, z]
+        for i in range(len(plain)):
+            variance = max(squared[i] - plain[i] * plain[i], F(0))
+            squared[i], weight[i] = F(1) / (variance + floor), F(variance > F(0.01) * floor)
+
+
+@bare_kernel
 def _window_terms(
     first: int,
     last: int,
     means: np.ndarray,
-    fixed_terms: np.ndarray,
+    of_fixed: np.ndarray,
     inside: np.ndarray,
     cz: int,
     cy: int,
@@ -130,7 +145,7 @@ def _window_terms(
                 row[x] = F(0.5) * F(one[U(x * cx)] + other[U(x * cx + cx - 1)])
         # Each view is one row long, but the rest of its plane follows in memory.
         plain, squared, crossed = means[0, z, 0], means[1, z, 0], means[2, z, 0]
-        fixed_mean, fixed_inverse, weight = fixed_terms[0, z, 0], fixed_terms[1, z, 0], fixed_terms[2, z, 0]
+        fixed_mean, fixed_inverse, weight = of_fixed[0, z, 0], of_fixed[1, z, 0], of_fixed[2, z, 0]
         a, b, c = out[0, z, 0], out[1, z, 0], out[2, z, 0]
         total = F(0)
         for i in range(ny * nx):

@@ -49,10 +49,15 @@ def convolve(values: np.ndarray, taps: Taps, out: np.ndarray | None = None) -> n
     values = np.ascontiguousarray(values, np.float32)
     out = np.empty_like(values) if out is None else out
     nz, ny, nx = values.shape[-3:]
-    room = (2 * (ny + len(taps[1])) * (nx + 2 * len(taps[2]) + 5 * WIDTH),)
+    room = (room_for((nz, ny, nx), taps),)
     volumes = values.reshape(-1, nz, ny, nx)
     over_slabs(_convolve, nz, volumes, *taps, out.reshape(volumes.shape), voxels=values.size, scratch=room)
     return out
+
+
+def room_for(shape: tuple[int, ...], taps: Taps) -> int:
+    """Give the size of a filter's scratch array: two slices with their margins."""
+    return 2 * (shape[1] + len(taps[1])) * (shape[2] + 2 * len(taps[2]) + 5 * WIDTH)
 
 
 def shrink(values: np.ndarray, factors: Sequence[int]) -> np.ndarray:

@@ -1,7 +1,5 @@
 """How kernels are compiled and spread over cores.
 
-Numba's cache misses edits to a function called from another file, so a kernel calls only those of its own file, of
-`lanes` and of `trilinear`, which `cache` watches.
 `parallel=True` is never used: its default threading layer aborts when two threads call it at once.
 """
 
@@ -62,6 +60,11 @@ def using_cores(count: int) -> Iterator[None]:
         _thread.cores = before
 
 
+def threads_for(voxels: int) -> int:
+    """Give the number of threads among which a job of this size is worth sharing."""
+    return 1 if voxels < 2 * _SMALLEST_SHARE else min(cores(), voxels // _SMALLEST_SHARE)
+
+
 def over_slabs(
     loop: Callable[..., Any], count: int, *args: Any, voxels: int, scratch: tuple[int, ...] | None = None
 ) -> None:
@@ -70,7 +73,7 @@ def over_slabs(
     The loop must give the same result for any split, so it writes sums per slab and leaves adding them to the caller.
     `voxels` is the size of the whole job. With `scratch`, each part gets a float32 array of that shape as well.
     """
-    threads = 1 if voxels < 2 * _SMALLEST_SHARE else min(cores(), count, voxels // _SMALLEST_SHARE)
+    threads = min(threads_for(voxels), count)
     if threads <= 1:
         _work(loop, [(0, count)], args, scratch)
         return
@@ -92,15 +95,20 @@ def _work(
     loop: Callable[..., Any], slabs: Iterable[tuple[int, int]], args: tuple[Any, ...], scratch: tuple[int, ...] | None
 ) -> None:
     if scratch is not None:
-        args = *args, _aligned(scratch)
+        args = *args, _scratch(scratch)
     for first, last in slabs:
         loop(first, last, *args)
 
 
-def _aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """Give the calling thread's scratch array. It starts on a line of the processor's cache, where writing is fastest."""
+def _scratch(shape: tuple[int, ...]) -> np.ndarray:
+    """Give the calling thread's own array."""
     size, held = math.prod(shape), getattr(_thread, "scratch", None)
     if held is None or len(held) < size:
-        spare = np.zeros(size + 16, np.float32)
-        held = _thread.scratch = spare[-spare.ctypes.data // 4 % 16 :]
+        held = _thread.scratch = aligned(size)
     return held[:size].reshape(shape)
+
+
+def aligned(size: int) -> np.ndarray:
+    """Make at least `size` floats that start on a line of the processor's cache, where writing is fastest."""
+    spare = np.zeros(size + 16, np.float32)
+    return spare[-spare.ctypes.data // 4 % 16 :]

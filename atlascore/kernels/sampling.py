@@ -36,20 +36,20 @@ def whole_rows(shape: tuple[int, ...]) -> np.ndarray:
 def locate(route: Route, shape: tuple[int, ...]) -> np.ndarray:
     """Give the source index of every output voxel, as (3, *shape)."""
     out = np.empty((3, *shape), F)
-    over_slabs(_locate, shape[0], *route, out, voxels=out[0].size, scratch=_room(route, shape))
+    over_slabs(_locate, shape[0], *route, out, voxels=out[0].size, scratch=room_for(shape))
     return out
 
 
 def sample_linear(source: np.ndarray, route: Route, spans: np.ndarray, out: np.ndarray, inside: np.ndarray) -> None:
     """Fill the spans of `out` by linear interpolation, with edges repeated; `inside` marks what the source covers."""
-    arguments = _flat(source), source.shape, *route, spans, out, inside
-    over_slabs(_sample_linear, len(out), *arguments, voxels=out.size, scratch=_room(route, out.shape))
+    arguments = flat(source), source.shape, *route, spans, out, inside
+    over_slabs(_sample_linear, len(out), *arguments, voxels=out.size, scratch=room_for(out.shape))
 
 
 def sample_labels(source: np.ndarray, route: Route, shape: tuple[int, ...], *, linear: bool) -> np.ndarray:
     """Give the nearest label or, with `linear`, the one with the largest interpolated share. Outside is 0."""
     out = np.zeros(shape, source.dtype)
-    over_slabs(_sample_labels, shape[0], source, *route, linear, out, voxels=out.size, scratch=_room(route, shape))
+    over_slabs(_sample_labels, shape[0], source, *route, linear, out, voxels=out.size, scratch=room_for(shape))
     return out
 
 
@@ -57,20 +57,20 @@ def sample_at(channels: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """Interpolate a stack of volumes at indices (3, ...), with edges repeated. Gives (channels, ...)."""
     points = np.ascontiguousarray(indices, F).reshape(3, -1)
     out = np.empty((len(channels), points.shape[1]), F)
-    flat, blocks = _flat(np.ascontiguousarray(channels, F)), -(-points.shape[1] // _BLOCK)
-    over_slabs(_sample_at, blocks, flat, channels.shape[1:], points, out, voxels=out.size)
+    volumes, blocks = flat(np.ascontiguousarray(channels, F)), -(-points.shape[1] // _BLOCK)
+    over_slabs(_sample_at, blocks, volumes, channels.shape[1:], points, out, voxels=out.size)
     return out.reshape(len(channels), *indices.shape[1:])
 
 
 _BLOCK = 512
 
 
-def _flat(volume: np.ndarray) -> np.ndarray:
-    """Voxels are read with their right neighbour, which the last of a single column lacks."""
+def flat(volume: np.ndarray) -> np.ndarray:
+    """Lay voxels out for the kernels, which read each with its right neighbour, even in a single column."""
     return volume.reshape(-1) if volume.shape[-1] > 1 else np.append(volume, F(0))
 
 
-def _room(route: Route, shape: tuple[int, ...]) -> tuple[int, int]:
+def room_for(shape: tuple[int, ...]) -> tuple[int, int]:
     """Give the scratch array three lines for indices, and four for a row of the field or, later, for cells."""
     return 7, (shape[2] // WIDTH + 4) * WIDTH
 
@@ -174,7 +174,7 @@ def _locate(
 def _sample_linear(
     first: int,
     last: int,
-    flat: np.ndarray,
+    volume: np.ndarray,
     shape: Shape,
     entry: np.ndarray,
     shifts: np.ndarray,
@@ -204,7 +204,7 @@ def _sample_linear(
             for block in range(0, n, WIDTH):
                 fz, fy, fx = _get(lines, 3 * width + block)
                 cell = lanes.load_integers(lines, 6 * width + block), fz, fy, fx
-                lanes.store(out, row + lanes.kept_within(block, n), n, trilinear.value(flat, 0, shape, cell))
+                lanes.store(out, row + lanes.kept_within(block, n), n, trilinear.value(volume, 0, shape, cell))
 
 
 @inline
@@ -258,9 +258,9 @@ def _sample_labels(
 
 
 @bare_kernel
-def _sample_at(first: int, last: int, flat: np.ndarray, shape: Shape, points: np.ndarray, out: np.ndarray) -> None:
+def _sample_at(first: int, last: int, volumes: np.ndarray, shape: Shape, points: np.ndarray, out: np.ndarray) -> None:
     channels, n = out.shape
     for i in range(first * _BLOCK, min(last * _BLOCK, n), WIDTH):
         cell = trilinear.cells_at(shape, trilinear.load_points(points, i, n, n - i))
         for channel in range(channels):
-            lanes.store(out, channel * n + i, n - i, trilinear.value(flat, channel, shape, cell))
+            lanes.store(out, channel * n + i, n - i, trilinear.value(volumes, channel, shape, cell))

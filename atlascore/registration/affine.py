@@ -72,13 +72,13 @@ class _Climber:
 
     def climb(self, matrix: np.ndarray, count: int, length: float, *, rigid: bool) -> Fit:
         """Take `count` steps that shrink from `length` voxels to nearly nothing, and give the best place seen."""
-        metric, local, moments = self.metric, matrix @ self._from_local, np.zeros((2, 4, 4))
+        metric, local, moments = self.metric, matrix @ self._from_local, np.zeros((5, 4, 4))
         entry = (self._frames[2] @ local @ self._frames[3])[:3].astype(np.float32)
         route, best = sampling.Route(entry, sampling.NO_SHIFTS, entry), (-np.inf, local)
         for done in range(1, count + 1):
-            seen, score = local.copy(), metric.value(route)
+            seen, (score, gradient) = local.copy(), metric.value_and_gradient(route)
             step = length * metric.grid.finest / self._arm * min(1, 1.5 * (1 - done / (count + 1)))
-            score -= affine_step(metric.gradient(), self._frames, local, moments, done, step, _STIFFNESS, rigid, entry)
+            score -= affine_step(gradient, self._frames, local, moments, done, step, _STIFFNESS, rigid, entry)
             if score > best[0]:
                 best = score, seen
         return best[0], best[1] @ self._to_local

@@ -52,8 +52,7 @@ def _ascend(metric: Metric, matrix: np.ndarray, field: Field, count: int, config
     route = metric.route(Transform.deformable(matrix, field))
     squares, work = np.zeros(cells.shape, np.float32), np.empty_like(field.shifts)
     for done in range(1, count + 1):
-        metric.value(route)
-        filters.convolve(metric.gradient(), gradient_taps, work)
+        filters.convolve(metric.value_and_gradient(route)[1], gradient_taps, work)
         # The constant keeps rounding errors from being blown up to whole steps between images that match already.
         floor = steps.update_squares(work, squares, _MEMORY) + (1e-4 / cells.size) ** 2
         length = settings.step * np.sqrt(1 - _MEMORY**done) * (1 - (1 - _LAST_STEP) * done / count)

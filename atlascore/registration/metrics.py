@@ -2,11 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from atlascore.geometry import Image, Transform
-from atlascore.kernels import correlation, filters, information, sampling
+from atlascore.kernels import correlation, filters, information, sampling, whole_pass
+from atlascore.kernels.jit import over_slabs, threads_for
 from atlascore.registration.pyramid import Level, halving
 
 _RADIUS = 2
@@ -28,7 +31,7 @@ class Metric(ABC):
         self.fixed = _filled(level.fixed.voxels, self.grid.shape)
         self.mask = None if level.fixed_mask is None else _filled(level.fixed_mask.voxels, self.grid.shape)
         self.spans = sampling.whole_rows(self.grid.shape)
-        self.warped, self.inside = np.zeros_like(self.fixed), np.zeros(self.grid.shape, bool)
+        self.warped, self.inside = np.zeros(self.grid.shape, np.float32), np.zeros(self.grid.shape, bool)
         self._scales = (grid.finest / grid.spacing * grid.spatial).astype(np.float32)
         self._gradient = np.zeros((3, *self.cells.shape), np.float32)
 
@@ -52,6 +55,10 @@ class Metric(ABC):
         correlation.pull(self.fixed, self.warped, self.inside, terms, self.spans, self.cell, scales, self._gradient)
         return self._gradient
 
+    def value_and_gradient(self, route: sampling.Route) -> tuple[float, np.ndarray]:
+        """Give both at once, which may be faster."""
+        return self.value(route), self.gradient()
+
     def route(self, transform: Transform) -> sampling.Route:
         """Give the route of a transform at this level."""
         return transform.route(self.grid, self.level.moving.grid)
@@ -70,7 +77,7 @@ def _filled(voxels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     if voxels.shape == shape:
         return voxels
     (nz, ny, nx), out = voxels.shape, np.empty(shape, voxels.dtype)
-    out[:nz, :ny, :nx] = voxels
+    over_slabs(lambda first, last: np.copyto(out[first:last, :ny, :nx], voxels[first:last]), nz, voxels=out.size // 8)
     out[:nz, :ny, nx:] = out[:nz, :ny, nx - 1 : nx]
     out[:nz, ny:] = out[:nz, ny - 1 : ny]
     out[nz:] = out[nz - 1]
@@ -84,17 +91,28 @@ class LocalCorrelation(Metric):
         super().__init__(level, coarse=coarse)
         reach = np.minimum(_RADIUS, 1.25 * _RADIUS * self.grid.finest / self.grid.spacing)
         self._taps = filters.box_taps(np.where(np.array(self.cell) == 2, _RADIUS_IN_CELLS, reach) * self.grid.spatial)
-        self._means, self._windows, self._terms = (np.zeros_like(self._gradient) for _ in range(3))
-        correlation.cell_means(self.fixed, self.fixed, self.spans, self.cell, self._means)
-        mean, squared = filters.convolve(self._means[:2], self._taps)
-        variance = np.maximum(squared - mean * mean, 0)
-        weight = (variance > VARIANCE_FLOOR / 100).astype(np.float32)
+        self._means, self._windows, self._terms = (np.zeros(self._gradient.shape, np.float32) for _ in range(3))
+        correlation.cell_means(self.fixed, self.fixed, self.spans, self.cell, self._terms)
+        self._fixed_terms = correlation.fixed_terms(filters.convolve(self._terms, self._taps), VARIANCE_FLOOR)
+        weight = self._fixed_terms[2]
         if self.mask is not None:
             weight *= filters.shrink(self.mask, self.cell)
-        self._fixed_terms = np.stack([mean, 1 / (variance + np.float32(VARIANCE_FLOOR)), weight])
         self._total = max(float(weight.sum()), 1)
-        self._means[:] = 0
         self.spans = self._spans_around(weight)
+        self._factor = 2 / (self._total * math.prod(self.cell))
+
+    def value_and_gradient(self, route: sampling.Route) -> tuple[float, np.ndarray]:
+        """Give both at once. The bits are the same as from one after the other."""
+        if self.level.moving_mask is not None or threads_for(self.fixed.size) > 1:
+            return super().value_and_gradient(route)
+        return self._whole_pass(route) / self._total, self._gradient
+
+    @cached_property
+    def _whole_pass(self) -> Callable[[sampling.Route], float]:
+        images = self.fixed, self.level.moving.voxels, self.warped, self.inside
+        arrays = self._fixed_terms, self._means, self._windows, self._terms, self._gradient
+        scales = self._scales * np.float32(self._factor / 2)
+        return whole_pass.prepared(images, self.spans, self.cell, self._taps, arrays, VARIANCE_FLOOR, scales)
 
     def _spans_around(self, weight: np.ndarray) -> np.ndarray:
         needed = filters.convolve(weight, filters.box_taps([len(taps) for taps in self._taps])) > 0
@@ -111,7 +129,7 @@ class LocalCorrelation(Metric):
         return total / self._total
 
     def _derivative(self) -> tuple[np.ndarray, float]:
-        return filters.convolve(self._terms, self._taps, self._windows), 2 / (self._total * math.prod(self.cell))
+        return filters.convolve(self._terms, self._taps, self._windows), self._factor
 
 
 class MutualInformation(Metric):

@@ -43,6 +43,17 @@ for _name in _COMMANDS:
     app.command(_name.removesuffix("_dicom"), short_help=_command.__doc__)(with_shared_flags(_command))
 
 
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing each freed image back to the system, and clearing its pages again for the next."""
+    if sys.platform == "linux":
+        import ctypes
+
+        trim_threshold, map_threshold = -1, -3
+        if tune := getattr(ctypes.CDLL(None), "mallopt", None):
+            tune(trim_threshold, 2**26)
+            tune(map_threshold, 2**25)
+
+
 def main() -> None:
     """Run the command line, and end the process."""
     # Runs limit these libraries anyway. Saying so before they load spares them starting a thread per core.
@@ -50,6 +61,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A file's name may not fit the terminal's encoding.
     gc.set_threshold(200_000, 20, 20)  # Loading makes many objects and no garbage; arrays are freed without it.
+    _keep_freed_memory()
     follow_parent()
     try:
         app(prog_name="atlascore")
