@@ -1,7 +1,6 @@
 """An atlas folder: plain data, complete in itself. `atlas.json` is written last and alone says what belongs to it."""
 
 import json
-import os
 import zipfile
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,7 +15,8 @@ from atlascore.config.text import dotted
 from atlascore.errors import InputError
 from atlascore.geometry import Grid, Image, LabelMap, Transform
 from atlascore.geometry.intensity import Window
-from atlascore.io.files import atomic, name_problem, reading
+from atlascore.io.arrays import write_arrays
+from atlascore.io.files import PathLike, atomic, name_problem, reading
 from atlascore.io.images import read_image, read_labels
 from atlascore.io.label_names import LabelName
 from atlascore.io.transforms import read_transform
@@ -98,7 +98,7 @@ class Atlas:
     """A folder whose files take the place of the atlas's own, while an addition is being prepared."""
 
     @classmethod
-    def open(cls, path: str | os.PathLike[str]) -> "Atlas":
+    def open(cls, path: PathLike) -> "Atlas":
         """Read `atlas.json`, and check that the files it implies are there."""
         folder = Path(path)
         index = current(folder, "atlas.json")
@@ -219,9 +219,5 @@ class Atlas:
 
 
 def write_votes(votes: Votes, path: Path) -> None:
-    """Write a file that `numpy.load` reads. numpy's own writer compresses at a level too slow for a whole brain."""
-    arrays = {"voxel": votes.voxel, "label": votes.label, "count": votes.count, "voters": votes.voters}
-    with atomic(path) as partial, zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                np.lib.format.write_array(file, array, allow_pickle=False)
+    """Write the file that `Atlas.votes` reads."""
+    write_arrays({"voxel": votes.voxel, "label": votes.label, "count": votes.count, "voters": votes.voters}, path)

@@ -9,7 +9,7 @@ from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.io import layouts
 from atlascore.io.cohort_table import TABLE_EXTENSIONS, table_sources
-from atlascore.io.files import entries, folded, name_problem
+from atlascore.io.files import PathLike, entries, folded, name_problem
 from atlascore.io.images import Scan
 from atlascore.io.label_names import LabelName, read_label_names
 from atlascore.io.layouts import Remarks
@@ -28,7 +28,6 @@ __all__ = [
     "source_of",
 ]
 
-PathLike = str | os.PathLike[str]
 
 _NAME_TABLES = {"label_names.csv", "label_names.tsv", "label_names.txt", "label_names.ctbl", "dseg.tsv"}
 

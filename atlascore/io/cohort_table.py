@@ -11,7 +11,7 @@ from atlascore.errors import InputError
 from atlascore.io.files import entries, folded
 from atlascore.io.layouts import Remarks, some
 from atlascore.io.sources import Source, named_source
-from atlascore.io.tables import Row, read_table
+from atlascore.io.tables import NOTHING, Row, read_table
 
 TABLE_EXTENSIONS = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xls", ".ods")
 """Workbooks are among them so that they are refused with the right remedy."""
@@ -23,9 +23,7 @@ _COLUMNS = {
     "mask": "mask masks maskpath maskfile",
     "series": "series",
 }
-_ALIASES = {spelling: name for name, spellings in _COLUMNS.items() for spelling in spellings.split()}
 _PATHS = ("image", "labels", "mask")
-_NOTHING = {"", "-", "na", "n/a", "#n/a", "nan", "none", "null"}
 _CODE_PAGES = (
     *(f"cp{n}" for n in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950, 850, 866)),
     "mac_roman",
@@ -57,7 +55,7 @@ def _rows(table: Path, settings: InputSettings, remarks: Remarks) -> list[Row]:
     errors = []
     for page in [settings.encoding] if settings.encoding else ["ascii", *_CODE_PAGES]:
         try:
-            rows = read_table(table, ["image"], aliases=_ALIASES, encoding=page)
+            rows = read_table(table, ["image"], aliases=_COLUMNS, encoding=page)
         except InputError as error:
             errors.append(error)
             continue
@@ -76,7 +74,7 @@ def _rows(table: Path, settings: InputSettings, remarks: Remarks) -> list[Row]:
 
 def _located(folder: Path, cell: str) -> Path | None:
     """Find the file that a cell names, as Windows would: with either slash and in any letter case."""
-    if cell.lower() in _NOTHING:
+    if cell.lower() in NOTHING:
         return None
     cell = cell.strip('"')
     path = folder / os.path.expanduser(cell.replace("\\", "/"))  # noqa: PTH111 - pathlib raises for "~name"

@@ -1,25 +1,21 @@
 """An atlas's learned correction, as plain arrays in `correction.npz`."""
 
 import zipfile
-from dataclasses import fields
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 
 from atlascore.errors import InputError
 from atlascore.fusion.correction import VERSION, Correction, feature_count
-from atlascore.io.files import atomic
+from atlascore.io.arrays import write_arrays
 
 NAME = "correction.npz"
 
 
 def write_correction(correction: Correction, path: Path) -> None:
-    """Write a file that `numpy.load` reads. Equal input gives equal bytes."""
-    arrays = {"version": VERSION} | {field.name: getattr(correction, field.name) for field in fields(correction)}
-    with atomic(path) as partial, zipfile.ZipFile(partial, "w") as archive:
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w") as file:
-                np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
+    """Write the network with its version."""
+    write_arrays({"version": VERSION} | asdict(correction), path)
 
 
 def read_correction(path: Path, ndim: int) -> Correction:

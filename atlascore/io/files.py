@@ -11,6 +11,8 @@ from pathlib import Path
 
 from atlascore.errors import InputError
 
+PathLike = str | os.PathLike[str]
+
 MAX_VOXELS = 2**31
 """In one file or one DICOM volume."""
 MAX_FILES = 1_000_000

@@ -19,7 +19,6 @@ _COLUMNS = {
     "green": "green g colorg",
     "blue": "blue b colorb",
 }
-_ALIASES = {spelling: name for name, spellings in _COLUMNS.items() for spelling in spellings.split()}
 _RGB = r"(?P<red>\d+)\s+(?P<green>\d+)\s+(?P<blue>\d+)"
 _ITK_SNAP = re.compile(rf'(?P<value>\d+)\s+{_RGB}\s+[\d.,]+\s+\d\s+\d\s+"(?P<name>.*)"')
 _SLICER_OR_FREESURFER = re.compile(rf"(?P<value>\d+)\s+(?P<name>\S.*?)\s+{_RGB}(\s+\d+){{1,2}}\s*(#.*)?")
@@ -68,7 +67,8 @@ def disagreements(names_by_subject: Mapping[str, Mapping[int, LabelName]]) -> li
 def read_label_names(path: Path, encoding: str | None = None) -> dict[int, LabelName]:
     """Read a CSV or TSV table, a Slicer .ctbl, a FreeSurfer lookup table or an ITK-SNAP label description."""
     names: dict[int, LabelName] = {}
-    for row in _colour_table(path, encoding) or _spreadsheet(path, encoding):
+    rows = _colour_table(path, encoding) or read_table(path, ["value", "name"], aliases=_COLUMNS, encoding=encoding)
+    for row in rows:
         place = f"{path}, line {row.line}"
         if not re.fullmatch(r"\d{1,10}([.,](00?|0{4,}))?", row["value"]):  # 1,000 could be one or a thousand.
             raise InputError(f"{place}: {row['value']!r} is not a label value. Give a whole number from 0.")
@@ -79,10 +79,6 @@ def read_label_names(path: Path, encoding: str | None = None) -> dict[int, Label
         if names.setdefault(value, entry).name != entry.name:
             raise InputError(f"{place}: label {value} is already named {names[value].name!r}. Keep one of the rows.")
     return {value: entry for value, entry in names.items() if value}
-
-
-def _spreadsheet(path: Path, encoding: str | None) -> list[Row]:
-    return read_table(path, ["value", "name"], aliases=_ALIASES, encoding=encoding)
 
 
 def _colour_table(path: Path, encoding: str | None) -> list[Row]:

@@ -9,35 +9,32 @@ from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.evaluation.raters import Measurement
 from atlascore.io.files import folded
-from atlascore.io.tables import Row, read_table
+from atlascore.io.tables import NOTHING, Row, read_table
 
-_ALIASES = {
-    **dict.fromkeys(["subject", "subjectid", "id", "case", "scan"], "subject"),
-    **dict.fromkeys(["region", "structure", "name", "roi", "label"], "region"),
-    **dict.fromkeys(["rater", "observer", "reader"], "rater"),
-    **dict.fromkeys(
-        ["volume", "volumemm3", "volumemm³", "volumeml", "volumecm3", "area", "areamm2", "areamm²"], "volume"
-    ),
+_COLUMNS = {
+    "subject": "subject subjectid id case scan",
+    "region": "region structure name roi label",
+    "rater": "rater observer reader",
+    "volume": "volume volumemm3 volumemm³ volumeml volumecm3 area areamm2 areamm²",
     "atlas": "atlas",
 }
 _AUTOMATIC = {"", "auto", "automatic"}
-_NOTHING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _GROUPED = r"[1-9]\d{{0,2}}({0}\d{{3}})+"
 _WIDEST_RATIO = 100  # Two measurements of one region that differ more were written in different ways.
 
 
 def read_measurements(path: Path, settings: InputSettings) -> list[Measurement]:
     """Read one volume per row. A row without a rater is automatic, and one without a volume is passed over."""
-    rows = read_table(path, ["subject", "rater", "volume"], aliases=_ALIASES, encoding=settings.encoding)
-    rows = [row for row in rows if row["volume"].lower() not in _NOTHING]
+    rows = read_table(path, ["subject", "rater", "volume"], aliases=_COLUMNS, encoding=settings.encoding)
+    rows = [row for row in rows if row["volume"].lower() not in NOTHING]
     _unify_spellings(rows)
     decimal, measurements = _decimal_mark(path, rows), []
     for row in rows:
         if not row["subject"] or not row.get("region", "-"):
             lacking = "region" if row["subject"] else "subject"
             raise InputError(f"{path}, line {row.line}, has a volume but no {lacking}. Fill it in, or remove the row.")
-        rater = None if row["rater"].lower() in _AUTOMATIC | _NOTHING else row["rater"]
-        atlas = None if row.get("atlas", "").lower() in _NOTHING else row["atlas"]
+        rater = None if row["rater"].lower() in _AUTOMATIC | NOTHING else row["rater"]
+        atlas = None if row.get("atlas", "").lower() in NOTHING else row["atlas"]
         measurements.append(
             Measurement(row["subject"], row.get("region", ""), _volume(path, row, decimal), rater, atlas)
         )

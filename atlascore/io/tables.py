@@ -11,6 +11,9 @@ from pathlib import Path
 from atlascore.errors import InputError
 from atlascore.io.files import MAX_TEXT_BYTES, atomic, reading
 
+NOTHING = frozenset({"", "-", "na", "n/a", "#n/a", "nan", "none", "null"})
+"""How a cell says, in lower case, that it has no value."""
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -63,12 +66,13 @@ def read_table(
 ) -> list[Row]:
     """Read the rows below the column names, passing over titles, empty rows and repeats of the names.
 
-    Column names are trimmed and put in lower case. `aliases` gives other spellings, in letters and digits alone, and
-    the name that each stands for. The names are the first row that has all of `required` or, with none required, the
-    first row that is as wide as most.
+    Column names are trimmed and put in lower case. `aliases` gives, by name, its spellings in letters and digits alone,
+    parted by spaces. The names are the first row that has all of `required` or, with none required, the first row that
+    is as wide as most.
     """
     text = read_text(path, encoding)
-    spellings = {**{_letters(name): name for name in required}, **(aliases or {})}
+    spellings = {_letters(name): name for name in required}
+    spellings |= {spelling: name for name, words in (aliases or {}).items() for spelling in words.split()}
     readings = []
     for delimiter in ",;\t|":
         rows = _split(path, text, delimiter)

@@ -1,6 +1,5 @@
 """`add`: bring new subjects into a finished atlas."""
 
-import os
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,7 +12,7 @@ from atlascore.findings import Section
 from atlascore.geometry import Grid, Image, LabelMap, Transform
 from atlascore.io.atlas import Atlas, Manifest
 from atlascore.io.cohort import Source, cohort_label_names, find_cohort
-from atlascore.io.files import folded
+from atlascore.io.files import PathLike, folded
 from atlascore.io.findings import read_sections
 from atlascore.io.label_names import LabelName
 from atlascore.io.updates import publish, settle
@@ -24,8 +23,6 @@ from atlascore.templates.probabilities import Votes
 from atlascore.workflows import assembly, atlas_files, members
 from atlascore.workflows.intake import Entry, inputs_of, take_in
 from atlascore.workflows.template_update import with_new_template
-
-PathLike = str | os.PathLike[str]
 
 _EARLIER = "This dates from before the latest subjects were added. "
 

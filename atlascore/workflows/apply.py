@@ -7,13 +7,12 @@ from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.facet.labels import transfer_labels
 from atlascore.geometry import Image, LabelMap, resample
+from atlascore.io.files import PathLike
 from atlascore.io.foreign_transforms import read_any_transform
 from atlascore.io.images import check_writable, read_image, read_labels, write_image
 from atlascore.runner.clock import Clock
 from atlascore.runner.compiling import announcing_compilation
 from atlascore.tasks import OnProgress
-
-PathLike = str | os.PathLike[str]
 
 
 def apply(

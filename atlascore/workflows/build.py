@@ -1,6 +1,5 @@
 """`build`: from a cohort to an atlas."""
 
-import os
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,6 +10,7 @@ from atlascore.fusion.effort import subjects_to_learn_from
 from atlascore.geometry import Transform
 from atlascore.io.atlas import Atlas
 from atlascore.io.cohort import cohort_label_names, find_cohort
+from atlascore.io.files import PathLike
 from atlascore.runner.run import Run, open_run
 from atlascore.tasks import OnProgress, Stored
 from atlascore.templates.averaging import recentre
@@ -19,8 +19,6 @@ from atlascore.templates.methods import align_cohort
 from atlascore.workflows.assembly import assemble
 from atlascore.workflows.atlas_files import write_index
 from atlascore.workflows.intake import aligned_cohort, inputs_of, take_in
-
-PathLike = str | os.PathLike[str]
 
 _LEARNING_SHARE = 0.7  # Of what follows the reading.
 

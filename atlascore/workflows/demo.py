@@ -1,6 +1,5 @@
 """`demo`: the whole path on generated scans, from cohort to atlas to a segmented new scan."""
 
-import os
 import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.evaluation.overlap import mean_dice
-from atlascore.io.files import entries
+from atlascore.io.files import PathLike, entries
 from atlascore.io.images import read_labels
 from atlascore.tasks import OnProgress, Progress
 from atlascore.workflows.build import build
@@ -34,9 +33,7 @@ class Demo:
     segmentation_report: Path
 
 
-def demo(
-    out: str | os.PathLike[str] | None = None, *, config: Config | None = None, progress: OnProgress | None = None
-) -> Demo:
+def demo(out: PathLike | None = None, *, config: Config | None = None, progress: OnProgress | None = None) -> Demo:
     """Generate labelled heads, build their atlas and segment one more head. Without `out`, use a temporary folder."""
     folder = Path(tempfile.mkdtemp(prefix="atlascore-demo-") if out is None else out).absolute()
     cohort, scan, truth = write_demo_scans(folder)

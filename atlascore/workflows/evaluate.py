@@ -1,7 +1,6 @@
 """Evaluate: how good are these labels, this atlas, this registration, or these raters?"""
 
 import json
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -11,13 +10,11 @@ from atlascore.errors import InputError
 from atlascore.evaluation.summary import Assessment
 from atlascore.findings import Table
 from atlascore.io.cohort_table import TABLE_EXTENSIONS
-from atlascore.io.files import atomic
+from atlascore.io.files import PathLike, atomic
 from atlascore.io.tables import write_csv
 from atlascore.report.page import write_report
 from atlascore.runner.run import Run, open_run
 from atlascore.tasks import OnProgress
-
-PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Listing and converting what a folder of DICOM files holds."""
 
-import os
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -9,6 +8,7 @@ from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.io.dicom.reading import candidates, damage_notes, read_volume, refusal
 from atlascore.io.dicom.survey import Survey, Volume, survey
+from atlascore.io.files import PathLike
 from atlascore.io.images import scan_of, write_image
 from atlascore.io.raw import flattened
 from atlascore.io.tables import write_csv
@@ -26,8 +26,8 @@ class _Outcome:
 
 
 def import_dicom(
-    folder: str | os.PathLike[str],
-    out: str | os.PathLike[str],
+    folder: PathLike,
+    out: PathLike,
     *,
     config: Config | None = None,
     progress: OnProgress | None = None,

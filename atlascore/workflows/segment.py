@@ -16,7 +16,7 @@ from atlascore.fusion.effort import is_close_match
 from atlascore.io.atlas import Atlas
 from atlascore.io.cohort import Source, find_scans
 from atlascore.io.correction import NAME, read_correction
-from atlascore.io.files import atomic, reading
+from atlascore.io.files import PathLike, atomic, reading
 from atlascore.io.surfaces import require_vtk
 from atlascore.io.tables import write_csv
 from atlascore.report.methods import Methods
@@ -27,8 +27,6 @@ from atlascore.workflows import segment_scan
 from atlascore.workflows.intake import inputs_of
 from atlascore.workflows.segment_atlas import Library, dimensions_of, wanted_labels
 from atlascore.workflows.segment_scan import Outcome
-
-PathLike = str | os.PathLike[str]
 
 _COLUMNS = ["subject", "label", "name", "volume", "unit", "percentile", "atlas_median", "confidence"]
 _BOX_COLUMNS = ["box_centre_x", "box_centre_y", "box_centre_z", "box_size_i", "box_size_j", "box_size_k"]

@@ -1,6 +1,5 @@
 """`select`: rank a cohort's subjects as targets for an atlas."""
 
-import os
 from functools import partial
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from atlascore.config import Config
 from atlascore.io.cohort import find_cohort
+from atlascore.io.files import PathLike
 from atlascore.io.tables import write_csv
 from atlascore.registration.engines import Engine
 from atlascore.report.methods import Methods
@@ -17,8 +17,6 @@ from atlascore.selection.ranking import REFERENCE, Selection, check_selectable, 
 from atlascore.selection.sections import selection_sections
 from atlascore.tasks import OnProgress
 from atlascore.workflows.intake import aligned_cohort, inputs_of, take_in
-
-PathLike = str | os.PathLike[str]
 
 
 def select(
