@@ -21,6 +21,9 @@ from atlascore.config.selection import SelectionSettings, TpsSettings
 from atlascore.config.text import dotted, read_toml, value_of, write_toml
 from atlascore.errors import InputError
 
+MACHINE_SETTINGS = ("jobs", "scheduler")
+"""They say where work is done, and have no effect on results."""
+
 
 class Config(Settings):
     """Every setting of atlascore."""
@@ -62,17 +65,24 @@ class Config(Settings):
     evaluate: EvaluateSettings = Field(default_factory=EvaluateSettings)
 
     @model_validator(mode="after")
-    def _allow_reversed_contrast(self) -> Self:
-        """Correlation would send the affine start astray on the very images that facet.absolute is for."""
-        if self.engine == "facet" and self.facet.absolute:
+    def _imply_metric(self) -> Self:
+        """Fill in the metric for facet.absolute, on whose images correlation would send the affine start astray."""
+        if self.engine == "facet" and self.facet.absolute and self.metric != "mutual_information":
+            if "metric" in self.model_fields_set:
+                raise InputError(
+                    f"Setting facet.absolute needs metric mutual_information, not {self.metric}. "
+                    "Leave metric out, or set facet.absolute=false."
+                )
+            # It stays out of the named settings, so a copy with another engine goes back to the default.
             object.__setattr__(self, "metric", "mutual_information")
         return self
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a TOML file. Settings that it leaves out keep their defaults."""
+        """Read a TOML file. What it leaves out or leaves at the default gives way to an atlas's own settings."""
         try:
-            return cls().updated(dotted(read_toml(Path(path))))
+            # The file that `to_toml` writes lists every setting, so being listed does not show that one was meant.
+            return cls().updated(without_defaults(dotted(read_toml(Path(path)))))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
@@ -81,8 +91,7 @@ class Config(Settings):
 
         A value may also be the text that follows `KEY=` on a command line.
         """
-        values = self.model_dump()
-        known = dotted(values)
+        values, known = self.model_dump(exclude_unset=True), dotted(self.model_dump())
         for key, value in changes.items():
             if key not in known:
                 raise InputError(_unknown(key, list(known)))
@@ -90,7 +99,7 @@ class Config(Settings):
             model: Any = type(self)
             place = values
             for section in sections:
-                model, place = model.model_fields[section].annotation, place[section]
+                model, place = model.model_fields[section].annotation, place.setdefault(section, {})
             place[name] = value_of(value, model.model_fields[name].annotation) if isinstance(value, str) else value
         try:
             return self.model_validate(values)
@@ -104,6 +113,22 @@ class Config(Settings):
     def to_toml(self) -> str:
         """Give every setting as TOML, with its help as a comment."""
         return write_toml(self)
+
+
+def named_settings(config: Config) -> dict[str, Any]:
+    """Give, by dotted name, the settings that were given a value, be it the default."""
+    return dotted(config.model_dump(exclude_unset=True))
+
+
+def without_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Drop the settings, by dotted name, that have their default value."""
+    defaults = dotted(Config().model_dump())
+    return {key: value for key, value in values.items() if key not in defaults or value != defaults[key]}
+
+
+def with_metric_named(config: Config) -> Config:
+    """Give a copy whose metric, even an implied one, holds when the engine is changed for an affine start."""
+    return config.updated({"metric": config.metric})
 
 
 def _unknown(key: str, known: list[str]) -> str:

@@ -69,7 +69,7 @@ def _refined(scan: Placed, block: Image, exemplar: Exemplar, start: Transform, c
     if exemplar.from_template.field is None:  # The atlas is a linear one, so all of the deformation is yet to be found.
         start = Transform.affine(start.matrix)
     elif any(iterations := refining_steps(config, scan.image.grid.size)):
-        config = config.model_copy(update={"diffeo": config.diffeo.model_copy(update={"iterations": iterations})})
+        config = config.updated({"diffeo.iterations": iterations})
     else:
         return start
     return Engine(config)(Pair(block, exemplar.image, start, scan.mask, exemplar.mask))

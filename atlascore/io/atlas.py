@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from pydantic import BaseModel, ValidationError, field_validator
 
 from atlascore import __version__
 from atlascore.config import Config
+from atlascore.config.schema import MACHINE_SETTINGS, named_settings, without_defaults
 from atlascore.config.text import dotted
 from atlascore.errors import InputError
 from atlascore.geometry import Grid, Image, LabelMap, Transform
@@ -46,7 +48,7 @@ class Member(BaseModel, frozen=True):
     labelled: bool
     masked: bool
     fit: float
-    """Local correlation with the template, over what the scan covers."""
+    """Similarity to the template, over what the scan covers."""
     coverage: float
     """Share of the template's core that the scan covers."""
     folds: int
@@ -159,17 +161,20 @@ class Atlas:
         name = name if subject is None else f"subjects/{subject.id}/{name}"
         return self.draft / name if self.draft and (self.draft / name).is_file() else current(self.folder, name)
 
-    def config(self, asked: Config | None = None) -> Config:
-        """Give the settings that the atlas was built with, but for those that `asked` changes from their defaults."""
-        defaults = dotted(Config().model_dump())
-        built = {key: value for key, value in dotted(self.manifest.settings).items() if key in defaults}
+    def config(self, asked: Config | None = None, *, only: Collection[str] | None = None) -> Config:
+        """Give the settings that the atlas was built with, or `only` some, but for those that `asked` names."""
+        built = dotted(self.manifest.settings)
         if any(self.file(STAND_IN, subject).is_file() for subject in self.subjects):
             built["metric"] = "mutual_information"  # A cohort of mixed contrasts may be joined by any of them.
-        changed = {
-            key: value for key, value in dotted((asked or Config()).model_dump()).items() if value != defaults[key]
-        }
         # An atlas never chooses the machines that this process talks to.
-        return Config().updated(built | {"jobs": None, "scheduler": None} | changed)
+        taken = set(only or dotted(Config().model_dump())) - set(MACHINE_SETTINGS)
+        own = without_defaults({key: value for key, value in built.items() if key in taken})
+        return Config().updated(own | named_settings(asked or Config()))
+
+    def judging(self, config: Config) -> Config:
+        """Give the settings by which a newcomer's fit compares with the subjects': mutual information if theirs is."""
+        by_information = self.manifest.settings.get("metric") == "mutual_information"
+        return config.updated({"metric": "mutual_information"}) if by_information else config
 
     def template(self) -> Image:
         """Read the template, prepared for an engine."""

@@ -7,6 +7,7 @@ from importlib.metadata import version
 
 import atlascore
 from atlascore.config import Config
+from atlascore.config.schema import MACHINE_SETTINGS, without_defaults
 from atlascore.config.text import dotted
 
 # By the citation as the text gives it. A source is listed whenever the paragraph cites it.
@@ -48,7 +49,6 @@ _FUSIONS = {
     "staple": "The atlas subjects' labels were merged by STAPLE (Warfield et al. 2004).",
     "single": "The template's most probable labels were carried onto each scan.",
 }
-_NO_EFFECT_ON_RESULTS = ("jobs", "scheduler")
 
 
 @dataclass(frozen=True)
@@ -89,12 +89,11 @@ class Methods:
         return f"Images were registered by {linear}, followed by {deformation}."
 
     def _software(self) -> str:
-        defaults = dotted(Config().model_dump())
         changed = ", ".join(
             f"{name} = {value}"
-            for name, value in dotted(self.config.model_dump()).items()
+            for name, value in without_defaults(dotted(self.config.model_dump())).items()
             # The description of a series can hold a patient's name.
-            if value != defaults[name] and name not in (*_NO_EFFECT_ON_RESULTS, "input.series")
+            if name not in (*MACHINE_SETTINGS, "input.series")
         )
         libraries = ", ".join(f"{name} {version(name)}" for name in ("NumPy", "SciPy", "Numba", "SimpleITK"))
         return (

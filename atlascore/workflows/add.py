@@ -40,7 +40,7 @@ def add(
     """Register a cohort's new subjects to the template of the folder `atlas`, make them part of it, and give it.
 
     Subjects that it has already are passed over. With `update_template`, the template becomes the mean of old and new.
-    The atlas's own settings hold, but for those that `config` changes from their defaults.
+    The atlas's own settings hold, but for those that `config` names.
     """
     old, notes = Atlas.open(atlas), list[str]()
     config = old.config(config)
@@ -100,14 +100,15 @@ def _drafted(
     run.plan(grid.size, saved)
 
     run.expect("Registering", share, len(entries))
-    usual_fit = float(np.median([subject.fit for subject in old.subjects]))
-    transforms = run.map("Registering", partial(join, template, usual_fit, config), [e.subject for e in entries])
+    usual_fit, judging = float(np.median([subject.fit for subject in old.subjects])), old.judging(config)
+    task = partial(join, template, usual_fit, judging.metric, config)
+    transforms = run.map("Registering", task, [entry.subject for entry in entries])
 
     run.expect("Saving the atlas", 0.95 - share, (7 if update_template else 2) * saved + 3)
     if update_template:
-        manifest, fresh = with_new_template(old, template, entries, transforms, names, run, config)
+        manifest, fresh = with_new_template(old, template, entries, transforms, names, run, judging)
     else:
-        manifest, fresh = _with_old_template(old, template, entries, transforms, names, run, config), []
+        manifest, fresh = _with_old_template(old, template, entries, transforms, names, run, judging), []
     kept = [section for section in earlier if section.title not in {other.title for other in fresh}]
     return manifest, [replace(s, text=_EARLIER + s.text.removeprefix(_EARLIER)) for s in kept] + fresh
 

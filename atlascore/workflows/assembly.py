@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from atlascore.config import Config
+from atlascore.config.schema import MACHINE_SETTINGS
 from atlascore.evaluation.agreement import Agreement
 from atlascore.evaluation.overlap import Overlap, overlaps
 from atlascore.findings import Section
@@ -58,7 +59,7 @@ def assemble(
     labelled = [stored for entry, stored in zip(entries, warped, strict=True) if entry.labelled]
     manifest = Manifest(
         settings=config.model_dump(
-            mode="json", exclude={"jobs": True, "scheduler": True, "input": {"label_names", "series"}}
+            mode="json", exclude=dict.fromkeys(MACHINE_SETTINGS, True) | {"input": {"label_names", "series"}}
         ),
         description=alignment.description,
         references=alignment.references,

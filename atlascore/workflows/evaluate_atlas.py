@@ -66,13 +66,14 @@ class AtlasStudy:
         grid = self.atlas.coverage().grid
         if not self.config.evaluate.leave_one_out:
             return self._agreement(runner, grid, 1.0)
-        from atlascore.workflows.segment_atlas import wanted_labels
+        from atlascore.workflows.segment_atlas import segmenting_config, wanted_labels
 
+        config = segmenting_config(self.atlas, self.config)
         labels = set(wanted_labels(self.atlas, self.config))
         labels &= set(self.config.evaluate.labels or labels)
         runner.plan(grid.size, len(self.subjects))
         agreement = self._agreement(runner, grid, 0.03)
-        return self._leave_one_out(runner, sorted(labels)) + agreement
+        return self._leave_one_out(runner, sorted(labels), config) + agreement
 
     def _agreement(self, runner: Runner, grid: Grid, share: float) -> Assessment:
         count = len(self.subjects)
@@ -91,10 +92,10 @@ class AtlasStudy:
         absent = [] if self.config.evaluate.leave_one_out else asked_in_vain(result.jaccard_by_label, self.config)
         return Assessment(result.figures(), [result.section(self.names, "agreement.csv")], self.attention + absent)
 
-    def _leave_one_out(self, runner: Runner, labels: list[int]) -> Assessment:
+    def _leave_one_out(self, runner: Runner, labels: list[int], config: Config) -> Assessment:
         from atlascore.workflows.segment_subjects import leave_one_out
 
-        found = leave_one_out(self.atlas, runner, self.config)
+        found = leave_one_out(self.atlas, runner, config)
         subjects = self.atlas.labelled
         runner.expect("Scoring", 0.02, len(subjects))
         task = partial(_score, self.atlas, labels)

@@ -25,7 +25,7 @@ from atlascore.runner.run import Run, open_run
 from atlascore.tasks import OnProgress
 from atlascore.workflows import segment_scan
 from atlascore.workflows.intake import inputs_of
-from atlascore.workflows.segment_atlas import Library, dimensions_of, wanted_labels
+from atlascore.workflows.segment_atlas import Library, dimensions_of, segmenting_config, wanted_labels
 from atlascore.workflows.segment_scan import Outcome
 
 _COLUMNS = ["subject", "label", "name", "volume", "unit", "percentile", "atlas_median", "confidence"]
@@ -57,8 +57,7 @@ def segment(
     it. Raises `InputError` if the atlas or the settings are unfit, or if no scan at all can be read.
     """
     source, folder, notes = Atlas.open(atlas), Path(out), list[str]()
-    inherited = source.config(config).model_dump(include={"bias_correction", "metric"})
-    config = (config or Config()).updated(inherited)
+    config = segmenting_config(source, config)
     wanted_labels(source, config)
     if config.segment.surfaces:
         require_vtk()

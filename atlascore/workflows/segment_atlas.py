@@ -25,6 +25,11 @@ _VOXELS_PER_BATCH = 24_000_000  # Each takes 4 bytes of disk per subject until i
 _MOST_PER_BATCH = 32
 
 
+def segmenting_config(atlas: Atlas, asked: Config | None) -> Config:
+    """Give the settings to segment with: scans are prepared and compared as the atlas's were, unless `asked` not to."""
+    return atlas.config(asked, only=("bias_correction", "metric"))
+
+
 def wanted_labels(atlas: Atlas, config: Config) -> list[int]:
     """Give the values of the structures to segment. Refuse an atlas without labels, and a name that it lacks."""
     names = atlas.label_names

@@ -77,8 +77,9 @@ def arrive(library: Library, template: Template, source: Source) -> Arrival | st
         image = scan.prepared()
         view = None if image.grid.size == scan.view.size else scan.view
         subject = Subject(source.id, Held(image), None if scan.mask is None else Held(scan.mask), np.eye(4), view)
-        transform = join(held, float(np.median(_fits(library))), config, subject)
-        fit = fit_to(held, config, subject, transform)
+        metric = library.atlas.judging(config).metric
+        transform = join(held, float(np.median(_fits(library))), metric, config, subject)
+        fit = fit_to(held, metric, subject, transform)
     except InputError as error:
         return str(error)
     except SCAN_FAULTS as error:
@@ -142,7 +143,7 @@ def _outcome(
     volumes = {value: counts.get(value, 0) * arrival.view.voxel_volume for value in library.wanted}
     cohort = [subject.volumes for subject in subjects]
     covered = library.region.load().share_within(arrival.view, arrival.from_template)
-    flags += checks.doubts(arrival.fit, _fits(library), covered, volumes, cohort, library.config)
+    flags += checks.doubts(arrival.fit, _fits(library), covered, volumes, cohort, library.atlas.judging(library.config))
     inside = found.voxels > 0
     sums = np.bincount(fused.codes[0][inside], sure[inside], len(library.values) + 2)[2:]
     row = ScanRow(

@@ -39,7 +39,7 @@ def leave_one_out(atlas: Atlas, runner: Runner, config: Config) -> dict[str, Sto
     if len(subjects) < 2:
         raise InputError(f"Leave-one-out needs two labelled subjects, and {atlas.folder} has {len(subjects)}.")
     if single:
-        everyone = config.segment.model_copy(update={"subjects": len(subjects)})
+        everyone = config.segment.model_copy(update={"subjects": len(subjects)})  # It may exceed the setting's limit.
         config = config.model_copy(update={"fusion": "vote", "segment": everyone})
     library = _library(atlas, runner, config, 0.05)
     indices = list(range(len(subjects)))

@@ -105,7 +105,7 @@ def _entry_of(single: Atlas, scan: Stored[Trimmed]) -> Entry:
 
 
 def _fit(template: Template, config: Config, item: tuple[Entry, Stored[Transform]]) -> float:
-    return fit_to(template, config, item[0].subject, item[1].load())
+    return fit_to(template, config.metric, item[0].subject, item[1].load())
 
 
 def _grown(template: Template, change: np.ndarray) -> Grid:

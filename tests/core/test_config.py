@@ -46,3 +46,17 @@ def test_a_bad_settings_file_is_named_with_its_fault(tmp_path, text, message):
 
 def test_the_settings_page_is_up_to_date():
     assert settings_page.PAGE.read_text(encoding="utf-8") == settings_page.page(), "run scripts/settings_page.py"
+
+
+def test_the_metric_that_facet_absolute_implies_goes_with_it(tmp_path):
+    config = Config().updated({"engine": "facet", "facet.absolute": True})
+    assert config.metric == config.updated({"seed": 1}).metric == "mutual_information"
+    assert config.updated({"engine": "diffeo"}).metric == "correlation"
+    assert config.updated({"facet.absolute": False}).metric == "correlation"
+    (tmp_path / "s.toml").write_text(Config(engine="facet").to_toml())
+    assert Config.load(tmp_path / "s.toml").updated({"facet.absolute": True}) == config
+
+
+def test_a_named_metric_is_never_overruled():
+    with pytest.raises(InputError, match="needs metric mutual_information"):
+        Config(engine="facet", metric="correlation").updated({"facet.absolute": True})

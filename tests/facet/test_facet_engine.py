@@ -173,3 +173,10 @@ def test_register_and_build_tell_how_many_folds_were_repaired(cohort_2d, tmp_pat
     assert "Repaired folds" in (tmp_path / "pair" / "report.html").read_text(encoding="utf-8")
     atlascore.build(cohort_2d / "images", tmp_path / "atlas", config=loose, progress=events.append)
     assert sum("folded cells" in event.message for event in events) == 2
+
+
+def test_the_absolute_form_starts_a_build_by_mutual_information(cohort_2d, tmp_path):
+    implied = Config(engine="facet", preset="fast").updated({"facet.absolute": True})
+    configs = {"implied": implied, "named": implied.updated({"metric": "mutual_information"})}
+    first, second = (atlascore.build(cohort_2d / "images", tmp_path / name, config=configs[name]) for name in configs)
+    assert (first / "template.nii.gz").read_bytes() == (second / "template.nii.gz").read_bytes()

@@ -283,3 +283,34 @@ def test_a_build_learns_only_from_enough_scans_of_a_bearable_size():
     assert [subjects_to_learn_from(sizes, Config()) for sizes in (crops, crops[:6], crops[:5], brains)] == [40, 6, 0, 0]
     assert subjects_to_learn_from(brains, Config(preset="best")) == 15
     assert subjects_to_learn_from(crops, Config(engine="affine")) == 0
+
+
+@pytest.fixture(scope="module")
+def information_atlas(cohort_2d, tmp_path_factory):
+    config, out = Config(metric="mutual_information", preset="fast"), tmp_path_factory.mktemp("information") / "atlas"
+    return atlascore.build(cohort_2d / "images", out, labels=cohort_2d / "labels", config=config)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"), [({}, "raise mutual information"), ({"metric": "correlation"}, "raise local correlation")]
+)
+def test_the_atlas_gives_the_metric_unless_one_is_named(run, information_atlas, truth, changes, words):
+    assert dice(run(changes, information_atlas), truth) > 0.85
+    assert words in (run.result.folder / "report.html").read_text(encoding="utf-8")
+    assert not run.result.flagged
+
+
+def test_leave_one_out_takes_the_atlass_metric_as_segment_does(information_atlas, tmp_path):
+    def summary(name, **settings):
+        config = Config(fusion="vote", **settings).updated({"evaluate.leave_one_out": True})
+        return atlascore.evaluate(information_atlas, None, tmp_path / name, config=config).summary
+
+    assert summary("own") == summary("same", metric="mutual_information") != summary("other", metric="correlation")
+
+
+def test_subjects_added_by_another_metric_are_judged_by_the_atlass(information_atlas, unseen_2d, tmp_path):
+    atlas = shutil.copytree(information_atlas, tmp_path / "atlas")
+    atlascore.add(unseen_2d / "images", atlas, config=Config(metric="correlation"))
+    added = [subject for subject in Atlas.open(atlas).subjects if subject.added]
+    assert len(added) == 2
+    assert all(subject.fit > 1 and not subject.flags for subject in added)  # No correlation exceeds 1.

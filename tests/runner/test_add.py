@@ -199,3 +199,17 @@ def test_a_methods_findings_come_back_from_the_atlas(tmp_path):
     assert section.parts[:2] == [chart, table]
     np.testing.assert_array_equal(section.parts[2].values, np.eye(2))
     np.testing.assert_allclose(section.parts[3].pictures[0].pixels, pixels.reshape(2, 4, 3), atol=1 / 255)
+
+
+def test_a_named_default_outranks_the_atlas_but_one_that_a_file_lists_does_not(atlas, unseen_2d, tmp_path):
+    content = json.loads((atlas / "atlas.json").read_bytes())
+    content["settings"]["engine"], content["settings"]["mean"]["rounds"] = "affine", 7
+    (atlas / "atlas.json").write_text(json.dumps(content))
+    (tmp_path / "all.toml").write_text(Config().to_toml())
+    listed, opened = Config.load(tmp_path / "all.toml"), Atlas.open(atlas)
+    assert opened.config(listed) == Config().updated({"engine": "affine", "mean.rounds": 7})
+    assert opened.config(listed.updated({"engine": "diffeo"}).updated({"mean.rounds": "none"})) == Config()
+
+    atlascore.add(unseen_2d / "images", atlas, config=Config(engine="diffeo"))
+    grown = Atlas.open(atlas)
+    assert grown.to_template(grown.subjects[-1]).field is not None
