@@ -21,6 +21,11 @@ _SETTLED, _STALLED = 0.05, 0.02
 ends a level only once an iteration gains less than the first. On real scans they may never repeat: hence the second."""
 
 
+def check(ids: list[str], engine: Engine, config: Config) -> None:
+    """Refuse a linear engine."""
+    engine.require_deformable("Method absorb bends subjects towards each other")
+
+
 def align(cohort: Cohort, engine: Engine, runner: Runner, config: Config) -> Alignment:
     """Let subjects close in on their neighbours, bundle them, and go on with one representative per bundle."""
     settings, group = config.absorb, Group(cohort, engine, runner, config)

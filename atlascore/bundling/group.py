@@ -10,7 +10,6 @@ from atlascore.bundling.moves import bending_between
 from atlascore.config import Config
 from atlascore.distance.geodesics import Geodesics, nearest_edges
 from atlascore.distance.outliers import far_out
-from atlascore.errors import InputError
 from atlascore.geometry import Transform
 from atlascore.registration.engines import Engine
 from atlascore.tasks import Held, Runner, Stored
@@ -21,11 +20,6 @@ class Group:
     """Holds handles only. Images are made afresh from the scans whenever a task needs one, so no blur builds up."""
 
     def __init__(self, cohort: Cohort, engine: Engine, runner: Runner, config: Config) -> None:
-        if not engine.deformable:
-            raise InputError(
-                f"Method {config.method} bends subjects towards each other, which engine {config.engine} cannot do.\n"
-                "Choose a deformable engine, such as diffeo or demons, or method mean."
-            )
         self.cohort, self.engine, self.runner, self.settings = cohort, engine, runner, config.absorb
         self.transforms: list[Stored[Transform]] = [Held(Transform.affine(one.matrix)) for one in cohort.subjects]
         self.registrations = 0

@@ -22,6 +22,11 @@ _HAMM = (
 )
 
 
+def check(ids: list[str], engine: Engine, config: Config) -> None:
+    """Refuse a linear engine."""
+    engine.require_deformable("Method tree bends subjects towards each other")
+
+
 def align(cohort: Cohort, engine: Engine, runner: Runner, config: Config) -> Alignment:
     """Register each subject to the next on its path, and compose those registrations up to the root."""
     group = Group(cohort, engine, runner, config)

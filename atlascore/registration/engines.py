@@ -6,6 +6,7 @@ from importlib import import_module
 import numpy as np
 
 from atlascore.config import Config
+from atlascore.errors import InputError
 from atlascore.geometry import Image, LabelMap, Transform
 
 
@@ -50,6 +51,14 @@ class Engine:
     def deformable(self) -> bool:
         """Whether its transforms have a field."""
         return self.config.engine in _DEFORMABLE
+
+    def require_deformable(self, purpose: str) -> None:
+        """Refuse a linear engine. `purpose` begins a sentence on what needs a deformable one."""
+        if not self.deformable:
+            raise InputError(
+                f"{purpose}, and engine {self.config.engine} bends nothing.\n"
+                "Choose a deformable engine, such as diffeo."
+            )
 
     def __call__(self, pair: Pair) -> Transform:
         """Give the map from points of the fixed image to points of the moving one, free of folds."""

@@ -85,7 +85,6 @@ def select_target(
     cohort: Cohort, engine: Engine, runner: Runner, config: Config, *, share: float, keep_transforms: bool = False
 ) -> tuple[Selection, PairDistances | LinearDistances]:
     """Measure the distances, scale them and rank. Also gives the registrations, for an atlas to reuse."""
-    check_selectable(len(cohort.subjects), engine)
     way = way_for(len(cohort.subjects), config)
     distances = (
         linear_distances(cohort, engine, runner, share=share)
@@ -108,11 +107,7 @@ def check_selectable(subjects: int, engine: Engine) -> None:
     """Refuse what no selection can be made from."""
     if subjects < 2:
         raise InputError(f"Choosing a target takes at least two subjects, and the cohort has {subjects}.")
-    if not engine.deformable:
-        raise InputError(
-            f"Engine {engine.config.engine} bends nothing, so it finds every subject equally central.\n"
-            "Choose a deformable engine, such as diffeo or tps."
-        )
+    engine.require_deformable("A target is chosen by how much the subjects bend towards each other")
 
 
 def way_for(subjects: int, config: Config) -> str:

@@ -13,9 +13,20 @@ from atlascore.tasks import Runner
 from atlascore.templates.cohort import Alignment, Cohort, Subject
 
 
+def check(ids: list[str], engine: Engine, config: Config) -> None:
+    """Refuse a named target that is not in the cohort, or a choice that cannot be made."""
+    if (name := config.selection.target) is None:
+        check_selectable(len(ids), engine)
+    elif name not in ids:
+        similar = difflib.get_close_matches(name, ids, 3, 0.3) or ids[:3]
+        raise InputError(
+            f"Setting selection.target is {name!r}, but the cohort has no such subject.\n"
+            f"Give a subject's id, such as {', '.join(similar)}, or leave the setting out to have a target chosen."
+        )
+
+
 def align(cohort: Cohort, engine: Engine, runner: Runner, config: Config) -> Alignment:
     """Bring every subject onto the target, as its affine map places it in the common space."""
-    check_settings(cohort.ids, config)
     if config.selection.target is not None:
         return _on_named(config.selection.target, cohort, engine, runner)
     selection, distances = select_target(cohort, engine, runner, config, share=0.7, keep_transforms=True)
@@ -29,18 +40,6 @@ def align(cohort: Cohort, engine: Engine, runner: Runner, config: Config) -> Ali
         recentre=False,
         flags=selection.flags,
     )
-
-
-def check_settings(ids: list[str], config: Config) -> None:
-    """Refuse, before any long work, a named target that is not in the cohort or a choice that cannot be made."""
-    if (name := config.selection.target) is None:
-        check_selectable(len(ids), Engine(config))
-    elif name not in ids:
-        similar = difflib.get_close_matches(name, ids, 3, 0.3) or ids[:3]
-        raise InputError(
-            f"Setting selection.target is {name!r}, but the cohort has no such subject.\n"
-            f"Give a subject's id, such as {', '.join(similar)}, or leave the setting out to have a target chosen."
-        )
 
 
 def _on_named(name: str, cohort: Cohort, engine: Engine, runner: Runner) -> Alignment:

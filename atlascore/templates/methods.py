@@ -1,13 +1,15 @@
 """The one way to call any method."""
 
 from importlib import import_module
+from types import ModuleType
 
 from atlascore.config import Config
 from atlascore.registration.engines import Engine
 from atlascore.tasks import Runner
 from atlascore.templates.cohort import Alignment, Cohort
 
-# Each module has `align(cohort, engine, runner, config)`, and is imported only when chosen.
+# Each module has `align(cohort, engine, runner, config)`, and `check(ids, engine, config)` if it refuses anything.
+# It is imported only when chosen.
 _METHODS = {
     "mean": "templates.mean",
     "target": "selection.target",
@@ -17,6 +19,16 @@ _METHODS = {
 }
 
 
+def check_method(ids: list[str], config: Config) -> None:
+    """Refuse, before any scan is read, the subjects or settings that the configured method cannot work with."""
+    if check := getattr(_module(config), "check", None):
+        check(ids, Engine(config), config)
+
+
 def align_cohort(cohort: Cohort, runner: Runner, config: Config) -> Alignment:
-    """Run the configured method with the configured engine."""
-    return import_module(f"atlascore.{_METHODS[config.method]}").align(cohort, Engine(config), runner, config)
+    """Run the configured method with the configured engine, once they have passed `check_method`."""
+    return _module(config).align(cohort, Engine(config), runner, config)
+
+
+def _module(config: Config) -> ModuleType:
+    return import_module(f"atlascore.{_METHODS[config.method]}")

@@ -16,7 +16,7 @@ from atlascore.runner.run import Run, open_run
 from atlascore.tasks import OnProgress, Stored
 from atlascore.templates.averaging import recentre
 from atlascore.templates.cohort import Alignment, Cohort
-from atlascore.templates.methods import align_cohort
+from atlascore.templates.methods import align_cohort, check_method
 from atlascore.workflows.assembly import assemble
 from atlascore.workflows.atlas_files import write_index
 from atlascore.workflows.intake import aligned_cohort, inputs_of, take_in
@@ -42,10 +42,7 @@ def build(
     sources = find_cohort(cohort, labels=labels, masks=masks, settings=config.input, on_note=notes.append)
     if len(sources) < 2:
         raise InputError(f"{cohort} holds only one scan, {sources[0].id}. An atlas needs at least two.")
-    if config.method == "target":
-        from atlascore.selection.target import check_settings
-
-        check_settings([source.id for source in sources], config)
+    check_method([source.id for source in sources], config)
     names = cohort_label_names(cohort, config.input, labels)
     with open_run(out, "build", inputs_of(sources), config, progress) as run:
         if run.finished:

@@ -134,9 +134,13 @@ def test_every_subject_has_a_path_and_the_paths_meet():
     assert np.ptp(ends.x) < 0.1 * np.ptp(starts.x)
 
 
-def test_a_linear_engine_is_refused():
+@pytest.mark.parametrize("method", [*METHODS, "target"])
+def test_a_linear_engine_is_refused_before_any_work(cohort_2d, tmp_path, method):
+    config, events = Config(method=method, engine="affine"), []
     with pytest.raises(InputError, match="deformable engine"):
-        run(branches(), engine="affine")
+        atlascore.build(cohort_2d / "images", tmp_path / "atlas", config=config, progress=events.append)
+    assert not events
+    assert not (tmp_path / "atlas").exists()
 
 
 def test_absorb_builds_in_3d_and_keeps_its_bundles(cohort_3d, tmp_path):
