@@ -1,7 +1,10 @@
 """Bringing the atlas's subjects onto a scan."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
 
 from atlascore.config import Config
 from atlascore.evaluation.misfits import misfits
@@ -53,12 +56,19 @@ def carry(scan: Placed, exemplar: Exemplar, config: Config, *, refine: bool = Tr
     return Vote(texture_like(image, scan.texture, covered), codes.voxels, fit, difference)
 
 
-def failures(votes: Sequence[Vote]) -> list[int]:
-    """Give the indices of the subjects whose registration has failed, judging by the others'."""
-    fits = [vote.fit for vote in votes]
-    # The second rule catches what the first cannot: failures among few subjects, or in most of them.
-    least = max(fits) - abs(max(fits)) / 2
-    return sorted({*misfits(fits), *(index for index, fit in enumerate(fits) if fit < least)})
+def trusted(votes: Iterable[Vote | None]) -> dict[int, Vote]:
+    """Keep, by their place, the votes whose registration has not failed, judging by the others'."""
+    cast = {place: vote for place, vote in enumerate(votes) if vote is not None}
+    if not cast:
+        return {}
+    fits = np.array([vote.fit for vote in cast.values()])
+    covered = np.array([np.count_nonzero(vote.codes != ABSENT) for vote in cast.values()])
+    # A fit is measured only where the subject reaches, and a sliver can match by luck.
+    best = fits[2 * covered >= covered.max()].max()
+    # This rule catches what `misfits` cannot: failures among few subjects, or in most of them.
+    sound = fits >= best - abs(best) / 2
+    sound[misfits(fits.tolist())] = False
+    return dict(compress(cast.items(), sound))
 
 
 def _refined(scan: Placed, block: Image, exemplar: Exemplar, start: Transform, config: Config) -> Transform:

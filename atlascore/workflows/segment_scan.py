@@ -9,7 +9,7 @@ from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.evaluation.overlap import label_boxes
 from atlascore.fusion import checks
-from atlascore.fusion.carrying import failures
+from atlascore.fusion.carrying import trusted
 from atlascore.fusion.correction import Correction
 from atlascore.fusion.methods import fuse
 from atlascore.fusion.placing import Placed
@@ -169,11 +169,9 @@ def _fits(library: Library) -> list[float]:
 
 
 def _trusted(library: Library, scan: Placed, handles: list[Stored[Vote | None]]) -> tuple[list[Vote], list[str]]:
-    votes = {rank: vote for rank, handle in enumerate(handles) if (vote := handle.load())}
+    votes = trusted(handle.load() for handle in handles)
     if not votes:
         raise ValueError("no atlas subject could be registered to it")
-    for rank in np.array(list(votes))[failures(list(votes.values()))]:
-        del votes[rank]
     names = ", ".join(library.atlas.labelled[scan.subjects[n]].id for n in range(len(handles)) if n not in votes)
     notes = [f"Atlas subjects left out, since they fit this scan far worse than the others: {names}."] if names else []
     return list(votes.values()), notes

@@ -10,7 +10,7 @@ import numpy as np
 from atlascore.config import Config
 from atlascore.config.segment import SegmentSettings
 from atlascore.errors import InputError
-from atlascore.fusion.carrying import failures
+from atlascore.fusion.carrying import trusted
 from atlascore.fusion.correction import Contests
 from atlascore.fusion.effort import FEWEST_TO_LEARN_FROM
 from atlascore.fusion.learning import Examples, learn
@@ -103,26 +103,25 @@ def _place(library: Library, index: int) -> Placed | None:
     return Placed.of(own.image, own.mask, box, library.atlas.from_template(library.atlas.labelled[index]), others)
 
 
-def _fused(scan: Placed, stored: list[Stored[Vote | None]], config: Config) -> Fused:
-    votes = [vote for handle in stored if (vote := handle.load())]
-    failed = failures(votes)
-    return fuse(scan.grid, scan.texture, [vote for index, vote in enumerate(votes) if index not in failed], config)
+def _fused(scan: Placed, stored: list[Stored[Vote | None]], config: Config) -> Fused | None:
+    votes = trusted(handle.load() for handle in stored)
+    return fuse(scan.grid, scan.texture, list(votes.values()), config) if votes else None
 
 
 def _labels(library: Library, item: Voted) -> LabelMap:
     index, placed, votes = item
     grid = library.exemplars[index].load().codes.grid
     codes = np.zeros(grid.shape, np.uint16)
-    if scan := placed.load():
-        codes[scan.box] = _fused(scan, votes, library.config).codes[0]
+    if (scan := placed.load()) and (fused := _fused(scan, votes, library.config)):
+        codes[scan.box] = fused.codes[0]
     return LabelMap(grid, decode(codes, library.values, library.wanted))
 
 
 def _examples(library: Library, spacing: float, most: int, item: Voted) -> Examples | None:
     index, placed, votes = item
-    if not (scan := placed.load()):
+    if not (scan := placed.load()) or not (fused := _fused(scan, votes, library.config)):
         return None
-    contests = Contests(scan.grid, scan.texture, _fused(scan, votes, library.config), library.values, spacing)
+    contests = Contests(scan.grid, scan.texture, fused, library.values, spacing)
     truth = library.exemplars[index].load().codes.voxels[scan.box]
     return Examples.of(contests, truth, most, np.random.default_rng([library.config.seed, index]))
 

@@ -8,7 +8,7 @@ import SimpleITK as sitk
 
 from atlascore.config import Config
 from atlascore.fusion import patches
-from atlascore.fusion.carrying import failures
+from atlascore.fusion.carrying import trusted
 from atlascore.fusion.methods import fuse
 from atlascore.fusion.patches import RIDGE, Reach, fuse_patches
 from atlascore.fusion.texture import in_contrast_of, texture_like, texture_of
@@ -197,7 +197,14 @@ def test_identical_images_leave_the_weights_finite(fusion):
     ],
 )
 def test_failed_registrations_are_told_by_their_fit(fits, failed):
-    assert failures([Vote(np.zeros(1), np.zeros(1), fit) for fit in fits]) == failed
+    kept = trusted(Vote(np.zeros(1), np.ones(1), fit) for fit in fits)
+    assert [place for place in range(len(fits)) if place not in kept] == failed
+
+
+def test_a_subject_that_covers_a_sliver_does_not_set_the_standard():
+    whole, sliver = np.ones(100, np.uint16), (np.arange(100) < 3).astype(np.uint16)
+    votes = [Vote(whole, sliver, 0.95), None, *(Vote(whole, whole, fit) for fit in (0.4, 0.42, 0.1))]
+    assert list(trusted(votes)) == [0, 2, 3]
 
 
 def test_another_contrast_is_mapped_to_the_scans():

@@ -314,3 +314,12 @@ def test_subjects_added_by_another_metric_are_judged_by_the_atlass(information_a
     added = [subject for subject in Atlas.open(atlas).subjects if subject.added]
     assert len(added) == 2
     assert all(subject.fit > 1 and not subject.flags for subject in added)  # No correlation exceeds 1.
+
+
+def test_leave_one_out_goes_on_where_no_subject_can_be_registered(atlas_2d, monkeypatch):
+    def fail(*_, **__):
+        raise FloatingPointError
+
+    monkeypatch.setattr("atlascore.workflows.segment_atlas.carry", fail)
+    found = leave_one_out(Atlas.open(atlas_2d), MemoryRunner(), Config())
+    assert [labels.load().counts() for labels in found.values()] == [{}] * 6
