@@ -49,6 +49,7 @@ _FUSIONS = {
     "staple": "The atlas subjects' labels were merged by STAPLE (Warfield et al. 2004).",
     "single": "The template's most probable labels were carried onto each scan.",
 }
+_CORRECTION = "The fusion was corrected by a model learned by leave-one-out (after Wang and Yushkevich 2013)."
 
 
 @dataclass(frozen=True)
@@ -60,13 +61,17 @@ class Methods:
     references: Sequence[str] = ()
     fusion: bool = False
     """Whether labels were fused."""
+    corrected: bool = False
+    """Whether a learned correction followed the fusion."""
 
     def paragraph(self) -> str:
         """Give the text, citing by author and year."""
         config = self.config
         bias = "Slow intensity drift was removed with N4 (Tustison et al. 2010)." if config.bias_correction else ""
         fusion = _FUSIONS[config.fusion] if self.fusion else ""
-        return " ".join(filter(None, [self.description, bias, self._registration(), fusion, self._software()]))
+        correction = _CORRECTION if self.corrected else ""
+        sentences = [self.description, bias, self._registration(), fusion, correction, self._software()]
+        return " ".join(filter(None, sentences))
 
     def sources(self) -> list[str]:
         """Give the workflow's references and those that the paragraph cites, each once, in alphabetical order."""

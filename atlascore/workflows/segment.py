@@ -113,7 +113,7 @@ def _segment(
     ordered = [outcomes[source.id] for source in sources]
     rows = [outcome.row for outcome in ordered]
     _write_volumes(out / "volumes.csv", ordered, atlas)
-    methods = Methods(config, _description(library, correction), fusion=True)
+    methods = Methods(config, _description(library), fusion=True, corrected=correction is not None)
     write_segment_report(out / "report.html", rows, names=atlas.label_names, methods=methods)
     _write_status(out, rows)
 
@@ -126,14 +126,12 @@ def _announced(outcome: Outcome, run: Run) -> Outcome:
     return outcome
 
 
-def _description(library: Library, correction: Correction | None) -> str:
+def _description(library: Library) -> str:
     count = len(library.atlas.labelled)
     text = f"Each scan was registered to the template of an atlas of {count} labelled subjects."
     if library.config.fusion != "single":
         who = "All of them" if library.voters == count else f"The {library.voters} most similar to it"
         text += f" {who} were brought onto the scan through the template."
-    if correction:
-        text += " The fusion was corrected by a model learned by leave-one-out (after Wang and Yushkevich 2013)."
     return text
 
 

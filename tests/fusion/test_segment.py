@@ -273,6 +273,8 @@ def test_a_stored_correction_is_applied_unless_the_setting_forbids_it(run, atlas
     monkeypatch.setattr(learning, "_FEWEST_EXAMPLES", 1)
     learn_correction(Atlas.open(folder), folder, 6, MemoryRunner(), Config(**fast), 1)
     corrected = run(fast, folder)
+    report = (run.result.folder / "report.html").read_text(encoding="utf-8")
+    assert report.index("merged by joint label fusion") < report.index("The fusion was corrected")
     assert not np.array_equal(corrected, plain)
     assert dice(corrected, truth) > 0.85
     assert np.array_equal(run(fast | {"segment.correction": False}, folder), plain)
