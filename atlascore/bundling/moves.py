@@ -1,6 +1,7 @@
 """Registrations between subjects as they are at present, and the move that follows (Jia et al. 2010, section 2.2)."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,18 +45,29 @@ def gaussian_weights(distances: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
-def step_towards(engine: Engine, grid: Grid, item: tuple[Placed, list[Placed], np.ndarray]) -> Field:
-    """Give the field that warps a subject to the weighted mean of its neighbours (equation 3).
+@dataclass(frozen=True)
+class Step:
+    """A deformation within the common space, and the folds that were repaired in the registrations behind it."""
+
+    field: Field
+    repaired_folds: int
+
+
+def step_towards(engine: Engine, grid: Grid, item: tuple[Placed, list[Placed], np.ndarray]) -> Step:
+    """Give the step that warps a subject to the weighted mean of its neighbours (equation 3).
 
     With the subject as the fixed image, the engine gives the paper's inverse fields directly, all in one space.
     """
     subject, neighbours, weights = item
-    mean = Field.zero(field_grid(grid))
+    mean, repaired = Field.zero(field_grid(grid)), 0
     for weight, transform in zip(weights.tolist(), registered(engine, grid, subject, neighbours), strict=True):
         np.add(mean.shifts, weight * transform.field_on(mean.grid, np.eye(4)).shifts, out=mean.shifts)
-    return mean.unfolded().inverted()
+        repaired += transform.repaired_folds
+    return Step(mean.unfolded().inverted(), repaired)
 
 
-def stepped(grid: Grid, item: tuple[Stored[Transform], Stored[Field]]) -> Transform:
+def stepped(grid: Grid, item: tuple[Stored[Transform], Stored[Step]]) -> Transform:
     """Compose a subject's transform with one more step, into a single field without folds."""
-    return continued(item[0].load(), item[1].load(), grid)
+    transform, step = item[0].load(), item[1].load()
+    moved = continued(transform, step.field, grid)
+    return replace(moved, repaired_folds=transform.repaired_folds + step.repaired_folds)

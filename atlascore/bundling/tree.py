@@ -6,11 +6,11 @@ import numpy as np
 
 from atlascore.bundling.appearance import Placed
 from atlascore.bundling.group import Group
-from atlascore.bundling.moves import registered, stepped
+from atlascore.bundling.moves import Step, registered, stepped
 from atlascore.bundling.sections import REFERENCE, paths_section, tree_section
 from atlascore.config import Config
 from atlascore.distance.geodesics import median
-from atlascore.geometry import Field, Grid, LabelMap, Transform
+from atlascore.geometry import Grid, LabelMap, Transform
 from atlascore.registration.engines import Engine, Pair
 from atlascore.registration.onwards import field_grid
 from atlascore.tasks import Runner
@@ -66,10 +66,9 @@ def _follow_paths(group: Group, parents: np.ndarray, share: float) -> None:
     runner.discard(found)
 
 
-def _edge(engine: Engine, grid: Grid, pair: tuple[Placed, Placed]) -> Field:
-    return (
-        next(registered(engine, grid, pair[0], pair[1:], quick=False)).field_on(field_grid(grid), np.eye(4)).unfolded()
-    )
+def _edge(engine: Engine, grid: Grid, pair: tuple[Placed, Placed]) -> Step:
+    found = next(registered(engine, grid, pair[0], pair[1:], quick=False))
+    return Step(found.field_on(field_grid(grid), np.eye(4)).unfolded(), found.repaired_folds)
 
 
 def _refine_on_root(group: Group, root: int, share: float) -> None:

@@ -17,6 +17,7 @@ from atlascore.registration.engines import Engine, Pair
 from atlascore.tasks import Held, Runner
 from atlascore.templates.averaging import recentre
 from atlascore.templates.cohort import Alignment, Cohort, Subject
+from atlascore.templates.repairs import note_repairs
 
 _ROUNDS = {"fast": 3, "default": 5, "best": 8}
 _SKETCH_VOXELS = 200_000
@@ -43,6 +44,8 @@ def align(cohort: Cohort, engine: Engine, runner: Runner, config: Config) -> Ali
         runner.expect(name, 0.58 * (3 if last else 1) / (limit + 2), 7 * len(members))
         composition = Composition.of(members, cohort.grid, runner, f"{name}: composing")
         found = runner.map(f"{name}: registering", partial(_register, engine, composition, not last), members)
+        if last:
+            note_repairs(runner, f"{name}: counting repaired folds", engine, found)
         transforms = recentre(runner, f"{name}: shape", cohort, found)
         runner.discard([composition.sums, *found, *(member.transform for member in members)])
         members = [replace(member, transform=moved) for member, moved in zip(members, transforms, strict=True)]

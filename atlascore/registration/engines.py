@@ -52,6 +52,11 @@ class Engine:
         """Whether its transforms have a field."""
         return self.config.engine in _DEFORMABLE
 
+    @property
+    def counts_folds(self) -> bool:
+        """Whether its transforms say how many folds it repaired."""
+        return self.config.engine == "facet"
+
     def require_deformable(self, purpose: str) -> None:
         """Refuse a linear engine. `purpose` begins a sentence on what needs a deformable one."""
         if not self.deformable:

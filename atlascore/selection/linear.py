@@ -5,7 +5,7 @@ round of averaging is therefore enough. That image is no subject, which would ga
 On real scans the fields misjudge how hard each subject is to reach, which a few direct pairs per subject correct.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -124,4 +124,4 @@ def _reuse(grid: Grid, to_mean: Stored[Transform], item: tuple[Subject, Stored[M
     subject, measured = item
     if measured is None or (transform := measured.load()[1].transform) is None:
         return Transform.affine(subject.matrix)
-    return to_mean.load().then(transform, field_grid(grid))
+    return replace(to_mean.load().then(transform, field_grid(grid)), repaired_folds=transform.repaired_folds)

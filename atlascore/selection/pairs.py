@@ -104,5 +104,6 @@ def _reuse(target: Subject, item: tuple[Subject, Stored[Measured] | None, Stored
     if forward is not None:
         return forward.load()[1].transform or own
     if backward is not None and (transform := backward.load()[1].transform) is not None:
-        return Transform.affine(target.matrix).then(transform.inverse()).then(own)
+        turned = Transform.affine(target.matrix).then(transform.inverse()).then(own)
+        return replace(turned, repaired_folds=transform.repaired_folds)
     return own

@@ -7,6 +7,7 @@ from atlascore.config import Config
 from atlascore.registration.engines import Engine
 from atlascore.tasks import Runner
 from atlascore.templates.cohort import Alignment, Cohort
+from atlascore.templates.repairs import note_repairs
 
 # Each module has `align(cohort, engine, runner, config)`, and `check(ids, engine, config)` if it refuses anything.
 # It is imported only when chosen.
@@ -27,7 +28,10 @@ def check_method(ids: list[str], config: Config) -> None:
 
 def align_cohort(cohort: Cohort, runner: Runner, config: Config) -> Alignment:
     """Run the configured method with the configured engine, once they have passed `check_method`."""
-    return _module(config).align(cohort, Engine(config), runner, config)
+    engine = Engine(config)
+    alignment = _module(config).align(cohort, engine, runner, config)
+    note_repairs(runner, "Counting repaired folds", engine, alignment.transforms)
+    return alignment
 
 
 def _module(config: Config) -> ModuleType:

@@ -8,12 +8,11 @@ from atlascore.config import Config
 from atlascore.config.schema import with_metric_named
 from atlascore.errors import InputError
 from atlascore.fusion.effort import subjects_to_learn_from
-from atlascore.geometry import Transform
 from atlascore.io.atlas import Atlas
 from atlascore.io.cohort import cohort_label_names, find_cohort
 from atlascore.io.files import PathLike
 from atlascore.runner.run import Run, open_run
-from atlascore.tasks import OnProgress, Stored
+from atlascore.tasks import OnProgress
 from atlascore.templates.averaging import recentre
 from atlascore.templates.cohort import Alignment, Cohort
 from atlascore.templates.methods import align_cohort, check_method
@@ -68,10 +67,6 @@ def build(
 
 def _finished(alignment: Alignment, cohort: Cohort, run: Run, config: Config) -> Alignment:
     """Make the last shape update, and add the statistical model where it is wanted."""
-    if config.engine == "facet":
-        counts = [count.load() for count in run.map("Counting repaired folds", _repaired_folds, alignment.transforms)]
-        if any(counts):
-            run.note(f"The engine repaired {sum(counts)} folded cells, at most {max(counts)} in one subject.")
     if alignment.recentre:
         run.expect("Last shape update", 0.01, 2 * len(cohort.subjects) + 1)
         alignment = replace(alignment, transforms=recentre(run, "Last shape update", cohort, alignment.transforms))
@@ -81,7 +76,3 @@ def _finished(alignment: Alignment, cohort: Cohort, run: Run, config: Config) ->
         sections, maps = describe(cohort, alignment.transforms, run, config)
         alignment = replace(alignment, sections=alignment.sections + sections, maps=alignment.maps | maps)
     return alignment
-
-
-def _repaired_folds(transform: Stored[Transform]) -> int:
-    return transform.load().repaired_folds

@@ -71,7 +71,7 @@ def test_a_step_leads_to_the_weighted_mean_of_the_neighbours():
         (one, Held(Transform.identity())) for one in cohort_of([shape(radius=r) for r in (11, 9, 13)]).subjects
     )
     step = step_towards(Engine(Config()), GRID, (subject, others, np.array([0.25, 0.75])))
-    moved = resample(shape(), GRID, Transform.deformable(np.eye(4), step))
+    moved = resample(shape(), GRID, Transform.deformable(np.eye(4), step.field))
     assert moved.voxels.sum() == pytest.approx(shape(radius=12).voxels.sum(), rel=0.04)
 
 

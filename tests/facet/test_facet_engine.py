@@ -166,13 +166,32 @@ def test_register_beats_the_affine_engine_even_with_reversed_contrast(cohort_2d,
     assert min(plain, inverted) > affine + 0.04
 
 
-def test_register_and_build_tell_how_many_folds_were_repaired(cohort_2d, tmp_path):
-    loose, events = Config(engine="facet").updated({"facet.weight": 3000, "facet.field_sigma": 0}), []
-    fixed, moving = sorted((cohort_2d / "images").iterdir())[:2]
-    atlascore.register(fixed, moving, tmp_path / "pair", config=loose, progress=events.append)
+LOOSE = Config(engine="facet", preset="fast").updated({"facet.weight": 3000, "facet.field_sigma": 0})
+
+
+def test_register_tells_how_many_folds_were_repaired(cohort_2d, tmp_path):
+    (fixed, moving), events = sorted((cohort_2d / "images").iterdir())[:2], []
+    atlascore.register(fixed, moving, tmp_path / "pair", config=LOOSE, progress=events.append)
     assert "Repaired folds" in (tmp_path / "pair" / "report.html").read_text(encoding="utf-8")
-    atlascore.build(cohort_2d / "images", tmp_path / "atlas", config=loose, progress=events.append)
-    assert sum("folded cells" in event.message for event in events) == 2
+    assert sum("folded cells" in event.message for event in events) == 1
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"method": "mean"},
+        {"method": "target"},
+        {"method": "target", "selection.distances": "linear"},
+        {"method": "tree", "absorb.refinements": 0},
+        {"method": "absorb", "absorb.refinements": 0, "absorb.iterations": 1},
+        {"method": "composition"},
+    ],
+    ids=lambda changes: "-".join(map(str, changes.values())),
+)
+def test_every_method_tells_once_how_many_folds_were_repaired(cohort_2d, tmp_path, changes):
+    events = []
+    atlascore.build(cohort_2d / "images", tmp_path / "atlas", config=LOOSE.updated(changes), progress=events.append)
+    assert sum("The engine repaired" in event.message for event in events) == 1
 
 
 def test_the_absolute_form_starts_a_build_by_mutual_information(cohort_2d, tmp_path):
