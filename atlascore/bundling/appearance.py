@@ -5,13 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from atlascore.geometry import Grid, Transform
+from atlascore.geometry import Grid
 from atlascore.tasks import Runner, Stored
 from atlascore.templates.averaging import Average, mean_image
-from atlascore.templates.cohort import Cohort, Subject
-
-Placed = tuple[Subject, Stored[Transform]]
-"""A subject and its transform so far, from the cohort's grid to the scan."""
+from atlascore.templates.cohort import Aligned, Cohort
 
 _MOST_PROBES = 8192
 _BACKGROUND = 0.02
@@ -42,10 +39,10 @@ def _draw(stored: Stored[Average], seed: int) -> Probes:
     return Probes(average.image.grid, np.sort(chosen))
 
 
-def appearance(stored: Stored[Probes], placed: Placed) -> np.ndarray:
+def appearance(stored: Stored[Probes], aligned: Aligned) -> np.ndarray:
     """Give the warped scan's standardised intensities at the probes, and NaN where it does not reach."""
     probes = stored.load()
-    image, covered = placed[0].on(probes.grid, placed[1].load())
+    image, covered = aligned[0].on(probes.grid, aligned[1].load())
     values, seen = image.smoothed(0.6 * probes.grid.finest).voxels.flat[probes.voxels], covered.flat[probes.voxels]
     if seen.any():
         values = (values - values[seen].mean()) / max(values[seen].std(), np.float32(1e-6))

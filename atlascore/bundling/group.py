@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from atlascore.bundling.appearance import Placed, Projection, appearance, choose_probes, intensity_distances
+from atlascore.bundling.appearance import Projection, appearance, choose_probes, intensity_distances
 from atlascore.bundling.moves import bending_between
 from atlascore.config import Config
 from atlascore.distance.geodesics import Geodesics, nearest_edges
@@ -13,7 +13,7 @@ from atlascore.distance.outliers import far_out
 from atlascore.geometry import Transform
 from atlascore.registration.engines import Engine
 from atlascore.tasks import Held, Runner, Stored
-from atlascore.templates.cohort import Cohort
+from atlascore.templates.cohort import Aligned, Cohort
 
 
 class Group:
@@ -21,7 +21,7 @@ class Group:
 
     def __init__(self, cohort: Cohort, engine: Engine, runner: Runner, config: Config) -> None:
         self.cohort, self.engine, self.runner, self.settings = cohort, engine, runner, config.absorb
-        self.transforms: list[Stored[Transform]] = [Held(Transform.affine(one.matrix)) for one in cohort.subjects]
+        self.transforms: list[Stored[Transform]] = [Held(one.affine) for one in cohort.subjects]
         self.registrations = 0
         runner.expect("Comparing the subjects", 0.01, 2 * len(cohort.subjects) + 4)
         self._probes = choose_probes(cohort, runner, config.seed)
@@ -32,15 +32,15 @@ class Group:
         self.paths: list[list[np.ndarray]] = [[place] for place in places]
 
     @property
-    def everyone(self) -> list[Placed]:
+    def everyone(self) -> list[Aligned]:
         """Each subject with its transform so far."""
         return list(zip(self.cohort.subjects, self.transforms, strict=True))
 
     def update(self, stage: str, transforms: Mapping[int, Stored[Transform]]) -> None:
         """Take new transforms for some subjects, free the old ones, and compare everyone again."""
         self.runner.discard([held[index] for held in (self.transforms, self._looks) for index in transforms])
-        placed = [(self.cohort.subjects[index], transform) for index, transform in transforms.items()]
-        looks = self.runner.map(f"{stage}: comparing", partial(appearance, self._probes), placed)
+        aligned = [(self.cohort.subjects[index], transform) for index, transform in transforms.items()]
+        looks = self.runner.map(f"{stage}: comparing", partial(appearance, self._probes), aligned)
         for (index, transform), look in zip(transforms.items(), looks, strict=True):
             self.transforms[index], self._looks[index] = transform, look
         self.differences, places = self.runner.keep(f"{stage}: placing", self._survey).load()

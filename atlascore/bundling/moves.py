@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from atlascore.bundling.appearance import Placed
 from atlascore.distance.bending import bending_distance
 from atlascore.geometry import Field, Grid, Image, LabelMap, Transform
 from atlascore.geometry.image import bounding_box
 from atlascore.registration.engines import Engine, Pair
 from atlascore.registration.onwards import continued, field_grid
 from atlascore.tasks import Stored
+from atlascore.templates.cohort import Aligned
 
 _MARGIN = 8
 
 
 def registered(
-    engine: Engine, grid: Grid, fixed: Placed, others: Sequence[Placed], *, quick: bool = True
+    engine: Engine, grid: Grid, fixed: Aligned, others: Sequence[Aligned], *, quick: bool = True
 ) -> Iterator[Transform]:
     """Yield the map from one warped subject to each of the others, within the common space."""
     image, mask = _warped(grid, fixed)
@@ -26,13 +26,13 @@ def registered(
         yield engine(Pair(image, moving, Transform.identity(), mask, moving_mask, quick))
 
 
-def _warped(grid: Grid, placed: Placed) -> tuple[Image, LabelMap]:
-    image, covered = placed[0].on(grid, placed[1].load())
+def _warped(grid: Grid, aligned: Aligned) -> tuple[Image, LabelMap]:
+    image, covered = aligned[0].on(grid, aligned[1].load())
     box = bounding_box(covered & (image.voxels > 0), _MARGIN)
     return image.cropped(box), LabelMap(grid, covered).cropped(box)
 
 
-def bending_between(engine: Engine, grid: Grid, pair: tuple[Placed, Placed]) -> float:
+def bending_between(engine: Engine, grid: Grid, pair: tuple[Aligned, Aligned]) -> float:
     """Give the bending distance between two warped subjects."""
     transform = next(registered(engine, grid, pair[0], pair[1:]))
     return bending_distance(transform, _warped(grid, pair[0])[1], engine.config.selection.smoothing)
@@ -53,7 +53,7 @@ class Step:
     repaired_folds: int
 
 
-def step_towards(engine: Engine, grid: Grid, item: tuple[Placed, list[Placed], np.ndarray]) -> Step:
+def step_towards(engine: Engine, grid: Grid, item: tuple[Aligned, list[Aligned], np.ndarray]) -> Step:
     """Give the step that warps a subject to the weighted mean of its neighbours (equation 3).
 
     With the subject as the fixed image, the engine gives the paper's inverse fields directly, all in one space.

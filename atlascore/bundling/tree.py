@@ -4,17 +4,16 @@ from functools import partial
 
 import numpy as np
 
-from atlascore.bundling.appearance import Placed
 from atlascore.bundling.group import Group
 from atlascore.bundling.moves import Step, registered, stepped
 from atlascore.bundling.sections import REFERENCE, paths_section, tree_section
 from atlascore.config import Config
 from atlascore.distance.geodesics import median
-from atlascore.geometry import Grid, LabelMap, Transform
-from atlascore.registration.engines import Engine, Pair
+from atlascore.geometry import Grid, Transform
+from atlascore.registration.engines import Engine
 from atlascore.registration.onwards import field_grid
 from atlascore.tasks import Runner
-from atlascore.templates.cohort import Alignment, Cohort, Subject
+from atlascore.templates.cohort import Aligned, Alignment, Cohort, Subject
 
 _HAMM = (
     "Hamm J, Davatzikos C, Verma R (2009). Efficient large deformation registration via geodesics on a learned "
@@ -66,13 +65,13 @@ def _follow_paths(group: Group, parents: np.ndarray, share: float) -> None:
     runner.discard(found)
 
 
-def _edge(engine: Engine, grid: Grid, pair: tuple[Placed, Placed]) -> Step:
+def _edge(engine: Engine, grid: Grid, pair: tuple[Aligned, Aligned]) -> Step:
     found = next(registered(engine, grid, pair[0], pair[1:], quick=False))
     return Step(found.field_on(field_grid(grid), np.eye(4)).unfolded(), found.repaired_folds)
 
 
 def _refine_on_root(group: Group, root: int, share: float) -> None:
-    others = {index: placed for index, placed in enumerate(group.everyone) if index != root}
+    others = {index: aligned for index, aligned in enumerate(group.everyone) if index != root}
     group.runner.expect("Registering to the root", share, 2 * len(others))
     task = partial(_to_root, group.engine, group.cohort.grid, group.cohort.subjects[root])
     found = group.runner.map("Registering to the root", task, list(others.values()))
@@ -80,6 +79,6 @@ def _refine_on_root(group: Group, root: int, share: float) -> None:
     group.update("Registering to the root", dict(zip(others, found, strict=True)))
 
 
-def _to_root(engine: Engine, grid: Grid, root: Subject, placed: Placed) -> Transform:
-    (subject, start), (fixed, covered) = placed, root.on(grid)
-    return engine(Pair(fixed, subject.image.load(), start.load(), LabelMap(grid, covered), subject.load_mask()))
+def _to_root(engine: Engine, grid: Grid, root: Subject, aligned: Aligned) -> Transform:
+    subject, start = aligned
+    return engine(subject.paired(*root.on(grid), start.load()))

@@ -12,8 +12,8 @@ from atlascore.composition.results import results
 from atlascore.composition.tissues import Tissues
 from atlascore.config import Config
 from atlascore.errors import InputError
-from atlascore.geometry import Grid, LabelMap, Transform
-from atlascore.registration.engines import Engine, Pair
+from atlascore.geometry import Grid, Transform
+from atlascore.registration.engines import Engine
 from atlascore.tasks import Held, Runner
 from atlascore.templates.averaging import recentre
 from atlascore.templates.cohort import Alignment, Cohort, Subject
@@ -76,7 +76,7 @@ def _segmented(subjects: list[Subject], runner: Runner, config: Config) -> tuple
     if problems := [fit for fit in fits if isinstance(fit, str)]:
         raise InputError("\n".join(problems))
     members = [
-        Member(subject, Held(Transform.affine(subject.matrix)), Held(fit))
+        Member(subject, Held(subject.affine), Held(fit))
         for subject, fit in zip(subjects, fits, strict=True)
         if isinstance(fit, Tissues)
     ]
@@ -108,10 +108,9 @@ def _refit(sketch: Composition, shares: np.ndarray | None, member: Member) -> Ti
 
 def _register(engine: Engine, composition: Composition, quick: bool, member: Member) -> Transform:
     """Register a subject to the others' composition, drawn in its own intensities (steps 5 and 6)."""
-    others, subject = composition.mean(without=member), member.subject
+    others = composition.mean(without=member)
     fixed = reconstruction(others, member.tissues.load(), composition.grid)
-    known = LabelMap(composition.grid, others.covered)
-    return engine(Pair(fixed, subject.image.load(), member.transform.load(), known, subject.load_mask(), quick))
+    return engine(member.subject.paired(fixed, others.covered, member.transform.load(), quick=quick))
 
 
 def _description(config: Config, rounds: int, converged: bool) -> str:

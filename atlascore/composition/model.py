@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from atlascore.composition.tissues import Placed, Tissues
+from atlascore.composition.tissues import TissueMap, Tissues
 from atlascore.geometry import Grid, Image, Transform
 from atlascore.tasks import Runner, Stored
 from atlascore.templates.cohort import Subject
@@ -22,7 +22,7 @@ class Member:
     transform: Stored[Transform]
     tissues: Stored[Tissues]
 
-    def placed(self, grid: Grid) -> Placed:
+    def placed(self, grid: Grid) -> TissueMap:
         """Give the subject's fractions on a grid of the common space."""
         return self.tissues.load().placed(self.subject, self.transform.load(), grid)
 
@@ -40,21 +40,21 @@ class Composition:
         """Add up the members."""
         return cls(grid, runner.sum(stage, partial(_contribution, grid), members), len(members))
 
-    def mean(self, without: Member | None = None) -> Placed:
+    def mean(self, without: Member | None = None) -> TissueMap:
         """Give the mean fractions (equation 6), leaving one member out if there are others."""
         (fractions, weights), count = self.sums.load(), self.members
         if without is not None and count > 1:
             own_fractions, own_weights = _contribution(self.grid, without)
             fractions, weights, count = fractions - own_fractions, weights - own_weights, count - 1
-        return Placed(np.clip(fractions / weights, 0, 1, dtype=np.float32), weights > _QUORUM * count)
+        return TissueMap(np.clip(fractions / weights, 0, 1, dtype=np.float32), weights > _QUORUM * count)
 
 
-def reconstruction(mean: Placed, tissues: Tissues, grid: Grid) -> Image:
+def reconstruction(mean: TissueMap, tissues: Tissues, grid: Grid) -> Image:
     """Draw the model in a subject's own intensities (equation 7)."""
     return Image(grid, np.einsum("t,t...->...", tissues.means.astype(np.float32), mean.fractions))
 
 
-def change(before: Placed, after: Placed) -> float:
+def change(before: TissueMap, after: TissueMap) -> float:
     """Give the share of the tissue that has become another, or background."""
     old, new = (placed.fractions[:, before.covered & after.covered] for placed in (before, after))
     moved = np.abs(new - old).sum(dtype=float) + np.abs((new - old).sum(0)).sum(dtype=float)

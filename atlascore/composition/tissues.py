@@ -21,7 +21,7 @@ _PLAUSIBLE_SURPLUS = 0.2  # Of a subject's share of a tissue over the cohort's.
 
 
 @dataclass(frozen=True)
-class Placed:
+class TissueMap:
     """Tissue fractions (tissues, *grid.shape) on a grid of the common space. What they lack of 1 is background."""
 
     fractions: np.ndarray
@@ -86,13 +86,13 @@ class Tissues:
             fractions *= image.voxels > 0
         return fractions
 
-    def placed(self, subject: Subject, transform: Transform, grid: Grid) -> Placed:
+    def placed(self, subject: Subject, transform: Transform, grid: Grid) -> TissueMap:
         """Bring the fractions onto a grid of the common space."""
         image = subject.image.load()
         fractions = sampling.sample_at(self.fractions(image), transform.indices(grid, image.grid))
-        return Placed(fractions, subject.on(grid, transform)[1])
+        return TissueMap(fractions, subject.on(grid, transform)[1])
 
-    def matched(self, subject: Subject, transform: Transform, grid: Grid, others: Placed) -> "Tissues":
+    def matched(self, subject: Subject, transform: Transform, grid: Grid, others: TissueMap) -> "Tissues":
         """Renumber the tissues so that each lies where the others have theirs, and if that changes any, fit again."""
         image, covered = subject.on(grid, transform)
         both = covered & others.covered & (others.fractions.sum(0) > 0.9)
@@ -133,7 +133,7 @@ def _overlaps(brightness: np.ndarray, fractions: np.ndarray) -> dict[tuple[int, 
     return overlaps
 
 
-def likeness(own: Placed, others: Placed) -> float:
+def likeness(own: TissueMap, others: TissueMap) -> float:
     """Correlate two sets of fractions over all that the others cover, so that a small overlap cannot score well."""
     both = own.covered[others.covered]
     if not both.any():

@@ -8,8 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from atlascore.geometry import Field, LabelMap, Transform, resample_labels
+from atlascore.geometry import Field, LabelMap, Transform
 from atlascore.kernels import filters
+from atlascore.registration.moments import counted
 from atlascore.registration.spline import SplineBasis, SplineField
 
 _MOST_COORDINATES = 2**15
@@ -74,7 +75,7 @@ def _second_derivatives(field: Field, region: LabelMap | None) -> Iterator[np.nd
     grid = field.grid
     axes = np.flatnonzero(grid.spatial)
     millimetres = field.shifts[axes] * grid.spacing[axes, None, None, None].astype(np.float32)
-    inside = np.ones(grid.shape, bool) if region is None else resample_labels(region, grid, linear=False).voxels > 0
+    inside = counted(region, grid)
     for first, second in itertools.combinations_with_replacement(axes, 2):
         differences = np.diff(np.diff(millimetres, axis=first + 1), axis=second + 1)
         where = tuple(

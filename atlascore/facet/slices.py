@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from atlascore.facet.model import LOWEST_VOLUME
-from atlascore.geometry import Field, Grid, Image, LabelMap, Transform, resample_labels
+from atlascore.geometry import Field, Grid, Image, LabelMap, Transform
 from atlascore.kernels.jit import over_slabs, using_cores
 from atlascore.registration.engines import Pair
+from atlascore.registration.moments import counted
 from atlascore.registration.onwards import start_applied
 
 
@@ -20,10 +21,7 @@ def slice_by_slice(pair: Pair, register: Callable[[Pair], Transform]) -> Transfo
     plane = Grid.upright([grid.shape[axis] for axis in within], grid.spacing[within])
 
     aligned = start_applied(pair)
-    wanted, usable = (
-        np.ones(grid.shape, bool) if mask is None else resample_labels(mask, grid, linear=False).voxels > 0
-        for mask in (aligned.fixed_mask, aligned.moving_mask)
-    )
+    wanted, usable = counted(aligned.fixed_mask, grid), counted(aligned.moving_mask, grid)
     stacks = [np.moveaxis(values, across, 0) for values in (pair.fixed.voxels, aligned.moving.voxels, wanted, usable)]
     field, repaired = Field.zero(grid), np.zeros(grid.shape[across], int)
     shifts = np.moveaxis(field.shifts, across + 1, 1)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from atlascore.geometry import Grid, Image, LabelMap, resample, resample_labels
+from atlascore.geometry import Grid, Image, LabelMap, resample
 from atlascore.geometry.intensity import Window
+from atlascore.registration.moments import counted
 
 _ACROSS = {2: 128, 3: 36}
 """The drift is so smooth that it is estimated on about this many voxels a side."""
@@ -20,8 +21,7 @@ def bias_corrected(image: Image, mask: LabelMap | None = None) -> Image:
     pitch = (grid.size * grid.voxel_volume) ** (1 / grid.ndim) / _ACROSS[grid.ndim]
     small = image.shrunk(np.round(pitch / grid.spacing).astype(int))
     tissue = small.voxels > window.low + 0.15 * (window.high - window.low)
-    if mask is not None:
-        tissue &= resample_labels(mask, small.grid, linear=False).voxels > 0
+    tissue &= counted(mask, small.grid)
     if np.count_nonzero(tissue) < 100:
         return image
     plain = Grid.upright(small.grid.shape)

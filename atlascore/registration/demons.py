@@ -6,10 +6,11 @@ import numpy as np
 import SimpleITK as sitk
 
 from atlascore.config import Config
-from atlascore.geometry import Field, Grid, Image, Transform, resample, resample_labels
+from atlascore.geometry import Field, Grid, Image, Transform, resample
 from atlascore.geometry.itk import array_to_itk
 from atlascore.kernels.jit import cores
 from atlascore.registration.engines import Pair
+from atlascore.registration.moments import counted
 from atlascore.registration.onwards import continued, start_applied
 from atlascore.registration.pyramid import Level, pyramid
 
@@ -43,8 +44,7 @@ def _comparable(pair: Pair) -> Pair:
     Matching whole histograms would go further, and mistake a larger structure for a brighter one.
     """
     assert pair.moving_mask is not None
-    fixed_mask = pair.fixed_mask and resample_labels(pair.fixed_mask, pair.fixed.grid, linear=False)
-    shared = (pair.moving_mask.voxels > 0) & (True if fixed_mask is None else fixed_mask.voxels > 0)
+    shared = (pair.moving_mask.voxels > 0) & counted(pair.fixed_mask, pair.fixed.grid)
     thinning = np.count_nonzero(shared) // _MOST_COMPARED + 1
     fixed, moving = (image.voxels[shared][::thinning] for image in (pair.fixed, pair.moving))
     if len(fixed) == 0:

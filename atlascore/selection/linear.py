@@ -86,7 +86,7 @@ def calibrated(estimated: np.ndarray, sample: np.ndarray) -> np.ndarray:
 def _roughly(engine: Engine, stored: Stored[Average], subject: Subject) -> Transform:
     average = stored.load()
     found = link(engine, average.image, average.core.voxels > 0, subject, quick=True)
-    return found.transform or Transform.affine(subject.matrix)
+    return found.transform or subject.affine
 
 
 def _measure(engine: Engine, stored: Stored[Average], region: Stored[LabelMap], subject: Subject) -> Measured:
@@ -117,11 +117,11 @@ def _collect(results: list[Stored[Measured]]) -> tuple[np.ndarray, np.ndarray, s
 def _to_mean(target: Subject, measured: Stored[Measured]) -> Transform:
     transform = measured.load()[1].transform
     assert transform is not None
-    return Transform.affine(target.matrix).then(transform.inverse())
+    return target.affine.then(transform.inverse())
 
 
 def _reuse(grid: Grid, to_mean: Stored[Transform], item: tuple[Subject, Stored[Measured] | None]) -> Transform:
     subject, measured = item
     if measured is None or (transform := measured.load()[1].transform) is None:
-        return Transform.affine(subject.matrix)
+        return subject.affine
     return replace(to_mean.load().then(transform, field_grid(grid)), repaired_folds=transform.repaired_folds)

@@ -6,7 +6,7 @@ import numpy as np
 
 from atlascore.errors import InputError
 from atlascore.geometry import Image, LabelMap, Transform
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine
 from atlascore.tasks import Stored
 from atlascore.templates.averaging import Average
 from atlascore.templates.cohort import Subject
@@ -29,9 +29,8 @@ class Link:
 
 def link(engine: Engine, fixed: Image, covered: np.ndarray, subject: Subject, *, quick: bool = False) -> Link:
     """Register a subject from its affine start. One pair's failure must not end the run, so it is only recorded."""
-    start, mask = Transform.affine(subject.matrix), LabelMap(fixed.grid, covered)
     try:
-        transform = engine(Pair(fixed, subject.image.load(), start, mask, subject.load_mask(), quick))
+        transform = engine(subject.paired(fixed, covered, subject.affine, quick=quick))
     except (InputError, ArithmeticError, np.linalg.LinAlgError) as error:
         return Link(None, 0.0, str(error))
     if transform.field is not None and not np.isfinite(transform.field.shifts).all():

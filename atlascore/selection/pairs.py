@@ -100,10 +100,10 @@ def _collect(
 
 def _reuse(target: Subject, item: tuple[Subject, Stored[Measured] | None, Stored[Measured] | None]) -> Transform:
     subject, forward, backward = item
-    own = Transform.affine(subject.matrix)
+    own = subject.affine
     if forward is not None:
         return forward.load()[1].transform or own
     if backward is not None and (transform := backward.load()[1].transform) is not None:
-        turned = Transform.affine(target.matrix).then(transform.inverse()).then(own)
+        turned = target.affine.then(transform.inverse()).then(own)
         return replace(turned, repaired_folds=transform.repaired_folds)
     return own

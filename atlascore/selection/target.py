@@ -5,8 +5,8 @@ from functools import partial
 
 from atlascore.config import Config
 from atlascore.errors import InputError
-from atlascore.geometry import Grid, LabelMap, Transform
-from atlascore.registration.engines import Engine, Pair
+from atlascore.geometry import Grid, Transform
+from atlascore.registration.engines import Engine
 from atlascore.selection.ranking import REFERENCE, check_selectable, description, select_target
 from atlascore.selection.sections import selection_sections
 from atlascore.tasks import Runner
@@ -53,8 +53,4 @@ def _on_named(name: str, cohort: Cohort, engine: Engine, runner: Runner) -> Alig
 
 
 def _register(engine: Engine, grid: Grid, target: Subject, subject: Subject) -> Transform:
-    start = Transform.affine(subject.matrix)
-    if subject.id == target.id:
-        return start
-    fixed, covered = target.on(grid)
-    return engine(Pair(fixed, subject.image.load(), start, LabelMap(grid, covered), subject.load_mask()))
+    return subject.affine if subject.id == target.id else engine(subject.paired(*target.on(grid), subject.affine))

@@ -10,6 +10,7 @@ import numpy as np
 from atlascore.findings import Section
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample_covered, resample_labels
 from atlascore.geometry.resampling import coverage
+from atlascore.registration.engines import Pair
 from atlascore.tasks import Stored
 
 STAND_IN = "usual_contrast.nii.gz"
@@ -29,19 +30,32 @@ class Subject:
     view: Grid | None = None
     """The scan's whole field of view, where `image` was cut down from it to leave out plain background."""
 
+    @property
+    def affine(self) -> Transform:
+        """The transform of `matrix`, from which every method starts."""
+        return Transform.affine(self.matrix)
+
     def load_mask(self) -> LabelMap | None:
         """Fetch the mask, if there is one."""
         return None if self.mask is None else self.mask.load()
 
     def on(self, grid: Grid, transform: Transform | None = None) -> tuple[Image, np.ndarray]:
         """Resample by `transform`, or by the affine map, and mark the voxels that the scan and its mask cover."""
-        transform = transform or Transform.affine(self.matrix)
+        transform = transform or self.affine
         image, covered = resample_covered(self.image.load(), grid, transform)
         if self.view is not None:
             covered = coverage(self.view, grid, transform)
         if self.mask is not None:
             covered &= resample_labels(self.mask.load(), grid, transform, linear=False).voxels > 0
         return image, covered
+
+    def paired(self, fixed: Image, counted: np.ndarray, start: Transform | None, *, quick: bool = False) -> Pair:
+        """Give the pair that brings the scan onto the `counted` voxels of `fixed`."""
+        return Pair(fixed, self.image.load(), start, LabelMap(fixed.grid, counted), self.load_mask(), quick)
+
+
+Aligned = tuple[Subject, Stored[Transform]]
+"""A subject and its transform so far, from the cohort's grid to the scan."""
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from atlascore.config import Config
 from atlascore.geometry import Image, LabelMap, Transform
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine
 from atlascore.registration.metrics import fit_of
 from atlascore.tasks import Held, Stored
 from atlascore.templates.averaging import Average
@@ -19,7 +19,7 @@ def join(template: Template, usual_fit: float, metric: str, config: Config, subj
     """Give the map from the template to the subject. After a doubtful fit by `metric`, try every quarter turn."""
     mean, core = template.load()
     fixed, _ = sharpened_target(Held(Average(mean, core.voxels)))  # As the atlas's own subjects saw it.
-    pair = Pair(fixed, subject.image.load(), None, core, subject.load_mask())
+    pair = subject.paired(fixed, core.voxels, None)
     found = Engine(config)(pair)
     fit = fit_to(template, metric, subject, found)
     if fit >= _DOUBTFUL * usual_fit or config.affine.search == "wide":

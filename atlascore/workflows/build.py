@@ -71,7 +71,7 @@ def _finished(alignment: Alignment, cohort: Cohort, run: Run, config: Config) ->
         run.expect("Last shape update", 0.01, 2 * len(cohort.subjects) + 1)
         alignment = replace(alignment, transforms=recentre(run, "Last shape update", cohort, alignment.transforms))
     if config.shape_model.modes > 0 or config.method == "composition":
-        from atlascore.composition.shape_model import describe
+        from atlascore.templates.shape_model import describe
 
         sections, maps = describe(cohort, alignment.transforms, run, config)
         alignment = replace(alignment, sections=alignment.sections + sections, maps=alignment.maps | maps)

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import atlascore
-from atlascore.composition.shape_model import describe
 from atlascore.config import Config
 from atlascore.findings import Gallery, Table
 from atlascore.geometry import Field, Grid, Image, Transform, resample
@@ -11,6 +10,7 @@ from atlascore.runner.memory import MemoryRunner
 from atlascore.tasks import Held
 from atlascore.templates.cohort import Cohort, Subject
 from atlascore.templates.pose import about
+from atlascore.templates.shape_model import describe
 
 PLANE, VOLUME = Grid.upright((48, 48), 2.0), Grid.upright((24, 24, 24), 4.0)
 

@@ -15,7 +15,8 @@ from atlascore.geometry import Field, Grid, Image, Transform, resample
 from atlascore.geometry.views import section
 from atlascore.registration.moments import FOREGROUND, subsampled
 from atlascore.tasks import Runner, Stored
-from atlascore.templates.cohort import Cohort, Subject
+from atlascore.templates.averaging import Average, mean_image
+from atlascore.templates.cohort import Aligned, Cohort
 
 _DEFAULT_MODES = 3
 _MOST_VOXELS = 300_000
@@ -24,8 +25,6 @@ _SHAPE, _TEXTURE = slice(0, 3), slice(3, 4)
 _CHANNELS = {"shape": range(3), "texture": range(3, 4), "appearance": range(4)}
 _CHANNEL_NAMES = ("x", "y", "z", "intensity")
 _NO_VARIATION = 1e-3  # In voxels, or in the scans' range: below this is rounding.
-
-Aligned = tuple[Subject, Stored[Transform]]
 
 
 @dataclass(frozen=True)
@@ -57,8 +56,8 @@ def describe(
 ) -> tuple[list[Section], dict[str, Stored[Image]]]:
     """Find the modes of shape, of texture and of both together. Gives the report's section and the maps to save."""
     aligned = list(zip(cohort.subjects, transforms, strict=True))
-    sums = runner.sum("Shape model: averaging", partial(_contribution, cohort.grid), aligned)
-    frame = runner.keep("Shape model: finding the anatomy", partial(_frame, cohort.grid, sums))
+    average = mean_image(runner, "Shape model: averaging", cohort.grid, cohort.subjects, transforms)
+    frame = runner.keep("Shape model: finding the anatomy", partial(_frame, average, len(aligned)))
     samples = runner.map("Shape model: sampling", partial(_sample, frame), aligned)
     blocks = [samples[first : first + _SAMPLES_AT_ONCE] for first in range(0, len(samples), _SAMPLES_AT_ONCE)]
     rows = runner.map("Shape model: comparing", partial(_products, frame, samples), blocks)
@@ -84,16 +83,11 @@ def describe(
     return [report], dict(zip(channels, maps, strict=True))
 
 
-def _contribution(grid: Grid, aligned: Aligned) -> tuple[np.ndarray, ...]:
-    image, covered = aligned[0].on(grid, aligned[1].load())
-    return image.voxels * covered, covered.astype(np.float32)
-
-
-def _frame(grid: Grid, sums: Stored[tuple[np.ndarray, ...]]) -> _Frame:
-    total, count = sums.load()
-    mean = Image(grid, total / np.maximum(count, 1))
+def _frame(stored: Stored[Average], subjects: int) -> _Frame:
+    average = stored.load()
+    mean, count = average.image, np.rint(average.coverage * subjects)
     coarse = subsampled(mean, _MOST_VOXELS)
-    region = (coarse.voxels > FOREGROUND) & (subsampled(Image(grid, count), _MOST_VOXELS).voxels > count.max() / 2)
+    region = (coarse.voxels > FOREGROUND) & (subsampled(Image(mean.grid, count), _MOST_VOXELS).voxels > count.max() / 2)
     return _Frame(mean, coarse, region | (region.sum() < 8))
 
 
