@@ -1,8 +1,7 @@
 """How well the aligned labels of a group agree: Jaccard and entropy (Jia et al. 2010), Tanimoto (Petrović et al. 2007).
 
 Votes are two arrays of shape (ranks, voxels). `counts[r, v]` subjects give voxel v the label `labels[r, v]`. The
-background, 0, is a label like any other, and unused ranks count 0. Where the ranks hold fewer votes than there are
-subjects, each missing vote is taken to agree with no other.
+background, 0, is a label like any other, and unused ranks count 0.
 """
 
 import math
@@ -35,8 +34,6 @@ class Agreement:
 
     jaccard_by_label: dict[int, float]
     """Against the most probable labels, averaged over subjects."""
-    jaccard_by_subject: list[float]
-    """Against the most probable labels, averaged over labels."""
     entropy: float
     tanimoto: Tanimoto
 
@@ -49,18 +46,13 @@ class Agreement:
     def of(cls, compared: Iterable[Mapping[int, Overlap]], labels: np.ndarray, counts: np.ndarray) -> "Agreement":
         """Sum up the votes and, per subject, `overlaps(aligned labels, most probable labels)`."""
         by_label: dict[int, list[float]] = defaultdict(list)
-        by_subject, volumes = [], Counter[int]()
+        subjects = 0
         for subject in compared:
-            by_subject.append(_mean([overlap.jaccard for overlap in subject.values()]))
+            subjects += 1
             for label, overlap in subject.items():
                 by_label[label].append(overlap.jaccard)
-                volumes[label] += overlap.found
-        return cls(
-            {label: _mean(by_label[label]) for label in sorted(by_label)},
-            by_subject,
-            entropy(labels, counts, len(by_subject)),
-            tanimoto(labels, counts, len(by_subject), volumes),
-        )
+        jaccards = {label: _mean(by_label[label]) for label in sorted(by_label)}
+        return cls(jaccards, entropy(labels, counts, subjects), tanimoto(labels, counts, subjects))
 
     def figures(self) -> dict[str, float | None]:
         """Give the four measures of the whole group by name, with None for NaN."""
@@ -108,19 +100,13 @@ def entropy(labels: np.ndarray, counts: np.ndarray, subjects: int) -> float:
     terms = np.r_[0, -shares * np.log2(shares)]
     total, voxels = 0.0, 0
     for some_labels, some_counts in _pieces(labels, counts):
-        missing = subjects - some_counts.sum(0)
-        total += terms[some_counts].sum() + missing.sum() * terms[min(1, subjects)]
+        total += terms[some_counts].sum()
         voxels += int(np.count_nonzero(((some_labels > 0) & (some_counts > 0)).any(0)))
     return float(total / voxels) if voxels else math.nan
 
 
-def tanimoto(
-    labels: np.ndarray, counts: np.ndarray, subjects: int, volumes: Mapping[int, int] | None = None
-) -> Tanimoto:
-    """Give the overlap of all pairs of subjects without visiting a pair: c votes for a label are c(c-1)/2 pairs.
-
-    `volumes` are each label's voxels summed over subjects. Without them they are taken from the votes.
-    """
+def tanimoto(labels: np.ndarray, counts: np.ndarray, subjects: int) -> Tanimoto:
+    """Give the overlap of all pairs of subjects without visiting a pair: c votes for a label are c(c-1)/2 pairs."""
     voted, shared = Counter[int](), Counter[int]()
     for some_labels, some_counts in _pieces(labels, counts):
         used = (some_labels > 0) & (some_counts > 0)
@@ -128,7 +114,7 @@ def tanimoto(
         votes = some_counts[used]
         for sums, amounts in ((voted, votes), (shared, votes * (votes - 1) // 2)):
             sums.update(dict(zip(values.tolist(), np.bincount(which, amounts).astype(int).tolist(), strict=True)))
-    sizes = {label: size for label, size in sorted((volumes or voted).items()) if size}
+    sizes = dict(sorted(voted.items()))
     if subjects < 2 or not sizes:
         return Tanimoto(math.nan, math.nan, {})
     volume = np.array(list(sizes.values()), np.float64)

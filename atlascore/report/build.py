@@ -69,7 +69,6 @@ def write_build_report(
     probability: Image | None = None,
     names: Mapping[int, LabelName] | None = None,
     sections: Sequence[Section] = (),
-    attention: Sequence[str] = (),
 ) -> None:
     """Write the page. All images lie on the template's grid; `probability` is that of the most probable label."""
     counts = {} if labels is None else labels.counts()
@@ -91,7 +90,7 @@ def write_build_report(
         title="Atlas report",
         summary=f"{counted(len(subjects), 'subject')}{labelled}. Method {methods.config.method}, engine "
         f"{methods.config.engine}. The template has {_size(template.grid)}.",
-        attention=attention,
+        attention=[],
         rows=rows,
         flagged=[(row.id, row.flags) for row in rows if row.flags],
         fits=fit_chart([(subject.id, subject.fit, bool(subject.flags)) for subject in subjects]),

@@ -47,7 +47,6 @@ def write_segment_report(
     names: Mapping[int, LabelName],
     methods: Methods,
     sections: Sequence[Section] = (),
-    attention: Sequence[str] = (),
 ) -> None:
     """Write the page, with failed and flagged scans first."""
     done = [scan for scan in scans if not scan.failure]
@@ -60,7 +59,7 @@ def write_segment_report(
         title="Segmentation report",
         summary=f"{counted(len(done), 'scan')} segmented{failed}. Fusion {methods.config.fusion}, engine "
         f"{methods.config.engine}.",
-        attention=attention,
+        attention=[],
         rows=rows,
         flagged=[(row.id, row.problems) for row in rows if row.problems],
         fits=fit_chart(fits) if len(fits) > 2 else None,
