@@ -53,6 +53,13 @@ class Held(Generic[Value_co]):
         return self.value
 
 
+@dataclass(frozen=True)
+class Deferred(Generic[Value_co]):
+    """A `Stored` value that a task makes afresh whenever it is wanted. It may be an argument, but not a result."""
+
+    load: Callable[[], Value_co]
+
+
 class Runner(Protocol):
     """Runs the stages of a method. A stage's name is shown to the user, as in "Round 2: registering"."""
 

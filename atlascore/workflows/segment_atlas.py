@@ -16,7 +16,7 @@ from atlascore.fusion.placing import Placed, Region, ranked
 from atlascore.fusion.votes import Vote, encode
 from atlascore.geometry import Grid, Transform
 from atlascore.io.atlas import Atlas, Member
-from atlascore.tasks import Item, Result, Runner, Stored
+from atlascore.tasks import Deferred, Item, Result, Runner, Stored
 
 SCAN_FAULTS = (ArithmeticError, ValueError, MemoryError)
 """What an absurd scan can cause. It fails that scan, or one subject's vote on it, and the batch goes on."""
@@ -66,7 +66,7 @@ class Library:
         """Read what segmenting so many `scans` needs, in two tasks and one per labelled subject."""
         wanted, subjects = wanted_labels(atlas, config), atlas.labelled
         region = runner.keep("Reading the atlas", partial(_region, atlas, wanted))
-        exemplars: list[Stored[Exemplar]] = [_OnDisk(atlas, subject) for subject in subjects]
+        exemplars: list[Stored[Exemplar]] = [Deferred(partial(_exemplar, atlas, subject)) for subject in subjects]
         voters = min(Effort.of(config, dimensions_of(atlas)).subjects, len(subjects))
         if config.fusion == "single":
             exemplars, voters = [runner.keep("Reading the template's labels", partial(_template, atlas))], 1
@@ -119,15 +119,6 @@ class Library:
 def dimensions_of(atlas: Atlas) -> int:
     """Give 2 or 3."""
     return len(atlas.subjects[0].view[0])
-
-
-@dataclass(frozen=True)
-class _OnDisk:
-    atlas: Atlas
-    subject: Member
-
-    def load(self) -> Exemplar:
-        return _exemplar(self.atlas, self.subject)
 
 
 def _plain(name: str) -> str:

@@ -1,8 +1,7 @@
 """Making an atlas's template the mean of its old and its new subjects, without registering the old ones again."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from atlascore.io.atlas import Atlas, Manifest
 from atlascore.io.images import read_image
 from atlascore.io.label_names import LabelName
 from atlascore.runner.run import Run
-from atlascore.tasks import Stored
+from atlascore.tasks import Deferred, Stored
 from atlascore.templates.averaging import recentre
 from atlascore.templates.cohort import STAND_IN, Alignment, Cohort, Subject
 from atlascore.templates.newcomers import Template, fit_to
@@ -80,27 +79,17 @@ def _transform_of(grid: Grid, single: Atlas) -> Transform:
     return replace(transform, field=Field(own.cropped(box), transform.field.shifts[:, *box]))
 
 
-@dataclass(frozen=True)
-class _ImageOf:
-    scan: Stored[Trimmed]
-
-    def load(self) -> Image:
-        return self.scan.load().prepared()
-
-
-@dataclass(frozen=True)
-class _ImageFile:
-    path: Path
-
-    def load(self) -> Image:
-        return read_image(self.path)
+def _prepared(scan: Stored[Trimmed]) -> Image:
+    return scan.load().prepared()
 
 
 def _entry_of(single: Atlas, scan: Stored[Trimmed]) -> Entry:
     (member,) = single.subjects
     view = Grid.placed(*member.view)
-    subject = Subject(member.id, _ImageOf(scan), MaskOf(scan) if member.masked else None, np.eye(4), view)
-    stand_in = _ImageFile(path) if (path := single.file(STAND_IN, member)).is_file() else None
+    subject = Subject(
+        member.id, Deferred(partial(_prepared, scan)), MaskOf(scan) if member.masked else None, np.eye(4), view
+    )
+    stand_in = Deferred(partial(read_image, path)) if (path := single.file(STAND_IN, member)).is_file() else None
     return Entry(subject, scan, subject.image.load().grid, view, member.window, member.labelled, stand_in)
 
 
