@@ -7,7 +7,8 @@ import numpy as np
 
 from atlascore.config import Config
 from atlascore.errors import InputError
-from atlascore.evaluation.raters import Measurement, sample_uncertainty, uncertainty_section
+from atlascore.evaluation.raters import Measurement, sample_uncertainty
+from atlascore.evaluation.raters_section import uncertainty_section
 from atlascore.evaluation.summary import Assessment
 from atlascore.io.ratings import read_measurements
 from atlascore.tasks import Runner

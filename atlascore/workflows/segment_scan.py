@@ -1,4 +1,4 @@
-"""One scan's way through `segment`: from its file to its place in the atlas, and from its votes to its files."""
+"""One scan's way through `segment`: from its file to its place in the atlas, and from its votes to its outcome."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,9 +16,9 @@ from atlascore.fusion.placing import Placed
 from atlascore.fusion.votes import Fused, Vote, confidence_in, decode
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample, resample_labels
 from atlascore.geometry.grid import Box
-from atlascore.io.cohort import Source, is_dicom
-from atlascore.io.images import read_image, write_image
-from atlascore.io.slicer_outputs import box_in_world, write_boxes, write_segmentation
+from atlascore.io.cohort import Source
+from atlascore.io.images import read_image
+from atlascore.io.slicer_outputs import box_in_world
 from atlascore.io.sources import without_paths
 from atlascore.report.previews import labelled_preview
 from atlascore.report.segment import ScanRow
@@ -27,8 +27,7 @@ from atlascore.templates.cohort import Subject
 from atlascore.templates.newcomers import Template, fit_to, join
 from atlascore.workflows.intake import corrected, read_trimmed
 from atlascore.workflows.segment_atlas import SCAN_FAULTS, Library, dimensions_of
-
-_CONFIDENCE_STEPS = 256  # Finer steps mean nothing, and make the file five times as large.
+from atlascore.workflows.segment_files import write_segmented
 
 
 @dataclass(frozen=True)
@@ -137,7 +136,10 @@ def _outcome(
     labels = resample_labels(found, arrival.view, linear=False)
     extents = label_boxes(labels)
     boxes = extents if library.config.segment.boxes == "fused" else _boxes_by_rule(library, scan, votes, arrival.view)
-    flags = _write(library, source, arrival, labels, Image(scan.grid, sure), extents, boxes, out / source.id)
+    confidence, names = Image(scan.grid, sure), library.atlas.label_names
+    flags = write_segmented(
+        out / source.id, source, labels, confidence, extents, boxes, names, arrival.skewed_grid, library.config
+    )
 
     counts, subjects = found.counts(), library.atlas.labelled
     volumes = {value: counts.get(value, 0) * arrival.view.voxel_volume for value in library.wanted}
@@ -151,7 +153,7 @@ def _outcome(
         arrival.fit,
         float(sure[inside].mean()) if counts else None,
         flags,
-        preview=labelled_preview(scan.block(), found, library.atlas.label_names, Image(scan.grid, sure)),
+        preview=labelled_preview(scan.block(), found, names, confidence),
         volumes=volumes,
         percentiles=checks.percentiles(volumes, cohort),
         notes=arrival.notes + notes,
@@ -193,36 +195,3 @@ def _boxes_by_rule(library: Library, scan: Placed, votes: list[Vote], view: Grid
     carried = [LabelMap(scan.grid, decode(vote.codes, library.values, library.wanted)) for vote in votes]
     boxes = consolidate_boxes(rule, carried, [vote.difference for vote in votes])
     return {value: view.box_around(scan.grid.cropped(box).corners()) for value, box in boxes.items()}
-
-
-def _write(
-    library: Library,
-    source: Source,
-    arrival: Arrival,
-    labels: LabelMap,
-    confidence: Image,
-    extents: dict[int, Box],
-    boxes: dict[int, Box],
-    folder: Path,
-) -> list[str]:
-    """Write the scan's folder. Gives a sentence on each file that could not be made."""
-    config, names, skewed = library.config, library.atlas.label_names, arrival.skewed_grid
-    own = resample_labels(labels, skewed) if skewed else labels
-    write_image(own, folder / "labels.nii.gz")
-    write_segmentation(own, label_boxes(own) if skewed else extents, names, folder / "labels.seg.nrrd")
-    confidence = resample(confidence, own.grid, outside=1)
-    np.divide(np.rint(confidence.voxels * _CONFIDENCE_STEPS), _CONFIDENCE_STEPS, out=confidence.voxels)
-    write_image(confidence, folder / "confidence.nii.gz")
-    write_boxes(labels.grid, boxes, names, folder / "boxes.mrk.json")
-    if config.segment.surfaces:
-        from atlascore.io.surfaces import write_surfaces
-
-        write_surfaces(labels, extents, names, folder / "surfaces")
-    if is_dicom(source):
-        from atlascore.io.dicom_seg import write_seg
-
-        try:
-            write_seg(source, config.input, labels, names, folder / "labels.dcm")
-        except InputError as error:
-            return [f"No DICOM SEG was written. {without_paths(str(error), source)}"]
-    return []

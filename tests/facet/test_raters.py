@@ -5,7 +5,8 @@ import pytest
 
 from atlascore.errors import InputError
 from atlascore.evaluation.chains import convergence
-from atlascore.evaluation.raters import Measurement, sample_uncertainty, uncertainty_section
+from atlascore.evaluation.raters import Measurement, sample_uncertainty
+from atlascore.evaluation.raters_section import uncertainty_section
 
 
 def study(rater_sd, method_sd, *, subjects=18, regions=4, raters=4, atlases=2, seed=0):
