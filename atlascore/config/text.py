@@ -1,8 +1,10 @@
 """Settings as text: TOML files and the values typed after `--set`."""
 
 import codecs
+import re
 import textwrap
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -18,13 +20,25 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         data = path.read_bytes()
         wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n"))
+        text = data.decode("utf-16" if wide else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
+        return tomllib.loads(text)
     except OSError as error:
         raise InputError(f"cannot read this settings file: {error.strerror}. Check the path.") from None
     except UnicodeDecodeError:
         raise InputError("this settings file is not UTF-8 text. Save it again as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"not valid TOML: {error}. `atlascore config` prints a file to start from.") from None
+        raise InputError(f"not valid TOML: {error}. {_remedy(text, error)}") from None
+
+
+def _remedy(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """Name the slips that the parser's message does not, and that are hard to see."""
+    number = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(number[1]) - 1 if number else -1]
+    if re.search('"[^"]*\\\\', line):
+        return "Write a path with forward slashes, or between single quotes."
+    if odd := re.search("[\u00a0\u2018\u2019\u201c\u201d]", line):
+        return f"The line has a {unicodedata.name(odd[0]).lower()}. Type it again as a plain one."
+    return "`atlascore config` prints a file to start from."
 
 
 def write_toml(settings: BaseModel) -> str:

@@ -4,6 +4,7 @@ import colorsys
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 
 from atlascore.errors import InputError
@@ -70,9 +71,7 @@ def read_label_names(path: Path, encoding: str | None = None) -> dict[int, Label
     rows = _colour_table(path, encoding) or read_table(path, ["value", "name"], aliases=_COLUMNS, encoding=encoding)
     for row in rows:
         place = f"{path}, line {row.line}"
-        if not re.fullmatch(r"\d{1,10}([.,](00?|0{4,}))?", row["value"]):  # 1,000 could be one or a thousand.
-            raise InputError(f"{place}: {row['value']!r} is not a label value. Give a whole number from 0.")
-        value = int(re.split("[.,]", row["value"])[0])
+        value = _value(row["value"], place)
         entry = LabelName(
             " ".join(row["name"].split()) or f"Label {value}", _colour(row, place) or default_colour(value)
         )
@@ -97,6 +96,17 @@ def _colour_table(path: Path, encoding: str | None) -> list[Row]:
         if path.suffix.lower() == ".ctbl":  # Slicer saves spaces as underscores.
             rows[-1]["name"] = rows[-1]["name"].replace("_", " ")
     return rows
+
+
+def _value(text: str, place: str) -> int:
+    if re.fullmatch(r"\d{1,10}([.,](00?|0{4,}))?", text):  # 1,000 could be one or a thousand.
+        return int(re.split("[.,]", text)[0])
+    if re.fullmatch(r"\d([.,]\d+)?[eE]\+?0?\d", text):
+        number = Decimal(text.replace(",", "."))
+        # A spreadsheet rounds a long value to 3.12783E+08, so the digits must reach the units.
+        if int(number.as_tuple().exponent) <= 0 and number == int(number):
+            return int(number)
+    raise InputError(f"{place}: {text!r} is not a label value. Give a whole number from 0, with all its digits.")
 
 
 def _colour(row: Row, place: str) -> Colour | None:

@@ -73,13 +73,15 @@ def read_table(
     text = read_text(path, encoding)
     spellings = {_letters(name): name for name in required}
     spellings |= {spelling: name for name, words in (aliases or {}).items() for spelling in words.split()}
-    readings = []
+    readings, lacking = [], list(required)
     for delimiter in ",;\t|":
         rows = _split(path, text, delimiter)
         if (start := _header_row(rows, required, spellings)) is not None:
             readings.append(rows[start:])
+        for _, cells in rows[:_HEADER_WITHIN]:
+            lacking = min(lacking, [name for name in required if name not in _column_names(cells, spellings)], key=len)
     if not readings:
-        wanted = f"has no column named {' and '.join(required)}" if required and text.strip() else "is empty"
+        wanted = f"has no column named {' or '.join(lacking)}" if required and text.strip() else "is empty"
         raise InputError(f"{path} {wanted}. A table needs a row of column names, then one row per entry.")
     (_, header), *body = max(readings, key=lambda rows: _filled(rows[0][1]))
     columns = _column_names(header, spellings)

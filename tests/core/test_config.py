@@ -36,10 +36,13 @@ def test_typed_text_becomes_the_type_of_its_setting(key, text, value):
         ("[diffeo]\nstep = nan", "diffeo.step cannot be nan"),
         ("engine = 'ants'", "engine cannot be 'ants'.*'diffeo'"),
         ("engine = rigid", "not valid TOML"),
+        ("seed = 1\nengine =\u00a0'rigid'", "line 2.*no-break space"),
+        ("engine = \u201crigid\u201d", "left double quotation mark"),
+        ('[input]\nlabel_names = "C:\\Users\\names.csv"', "forward slashes"),
     ],
 )
 def test_a_bad_settings_file_is_named_with_its_fault(tmp_path, text, message):
-    (tmp_path / "s.toml").write_text(text)
+    (tmp_path / "s.toml").write_text(text, encoding="utf-8")
     with pytest.raises(InputError, match=rf"s\.toml: .*{message}"):
         Config.load(tmp_path / "s.toml")
 

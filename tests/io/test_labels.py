@@ -183,3 +183,22 @@ def test_names_in_another_script_need_their_code_page(tmp_path):
     with pytest.raises(InputError, match=r"line 2 .*input\.encoding"):
         read_label_names(tmp_path / "a.csv")
     assert read_label_names(tmp_path / "a.csv", "cp1251")[1].name == "таламус"
+
+
+@pytest.mark.parametrize(("text", "value"), [("1E+00", 1), ("1.700000000000000000e+01", 17), ("1,002E+03", 1002)])
+def test_a_label_value_may_have_an_exponent(tmp_path, text, value):
+    (tmp_path / "names.csv").write_text(f"label;name\n{text};CA1\n")
+    assert list(read_label_names(tmp_path / "names.csv")) == [value]
+
+
+@pytest.mark.parametrize("text", ["3.12783E+08", "1.5E+00"])
+def test_a_rounded_or_broken_label_value_is_refused(tmp_path, text):
+    (tmp_path / "names.csv").write_text(f"label,name\n{text},CA1\n")
+    with pytest.raises(InputError, match="not a label value"):
+        read_label_names(tmp_path / "names.csv")
+
+
+def test_only_the_column_that_a_table_lacks_is_named(tmp_path):
+    (tmp_path / "names.csv").write_text("Structures\nlabel;colour\n1;#ff0000\n")
+    with pytest.raises(InputError, match=r"has no column named name\."):
+        read_label_names(tmp_path / "names.csv")
