@@ -11,12 +11,12 @@ from atlascore.composition.tissues import Tissues, likeness
 from atlascore.config import Config
 from atlascore.geometry import Grid, Transform
 from atlascore.geometry.grid import apply_matrix
+from atlascore.geometry.pose import about, typical_rotation
 from atlascore.registration.engines import Pair
 from atlascore.registration.moments import Moments, subsampled
 from atlascore.tasks import Held, Runner
 from atlascore.templates.cohort import Cohort, Subject
 from atlascore.templates.common_space import linear_engine
-from atlascore.templates.pose import about, typical_rotation
 
 _USUAL = np.array([0.2, 0.5, 0.3])  # Differences of stretch, rotation and place that are never called unusual.
 _POOR = 0.7  # Of the median likeness.

@@ -126,11 +126,6 @@ def without_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in values.items() if key not in defaults or value != defaults[key]}
 
 
-def with_metric_named(config: Config) -> Config:
-    """Give a copy whose metric, even an implied one, holds when the engine is changed for an affine start."""
-    return config.updated({"metric": config.metric})
-
-
 def _unknown(key: str, known: list[str]) -> str:
     similar = [name for name in known if name.split(".")[-1] == key.lower()] or difflib.get_close_matches(key, known, 1)
     hint = f" Did you mean {' or '.join(similar)}?" if similar else ""

@@ -4,6 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+NO_FIT = 0.08
+"""A fit below this is poor, however the others do."""
+
 
 def misfits(fits: Sequence[float], *, spread: float = 3.5, margin: float = 0.25) -> list[int]:
     """Give the indices of fits below the median both by `spread` robust deviations and by a share `margin` of it."""

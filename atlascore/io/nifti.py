@@ -17,8 +17,9 @@ from isal import igzip, isal_zlib
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.geometry import Grid
+from atlascore.geometry.pose import nearest_rotation
 from atlascore.io.files import check_voxel_count
-from atlascore.io.raw import SKEW_TOLERANCE, Raw, choose_volume, damaged, grid_from_matrix, nearest_rotation, skew
+from atlascore.io.raw import SKEW_TOLERANCE, Raw, choose_volume, damaged, grid_from_matrix, skew
 
 # Name, then type and offset in NIfTI-1 and in NIfTI-2.
 _FIELDS = (

@@ -7,6 +7,7 @@ import numpy as np
 
 from atlascore.errors import InputError
 from atlascore.geometry import Grid
+from atlascore.geometry.pose import nearest_rotation
 from atlascore.io.label_names import LabelName
 
 SKEW_TOLERANCE = 1e-3
@@ -71,12 +72,6 @@ def luminance(colours: np.ndarray) -> np.ndarray:
 def skew(grid: Grid) -> float:
     """Give the largest cosine between two axes."""
     return float(np.abs(grid.axes.T @ grid.axes - np.eye(3)).max())
-
-
-def nearest_rotation(axes: np.ndarray) -> np.ndarray:
-    """Give the perpendicular unit axes that lie closest."""
-    left, _, right = np.linalg.svd(axes)
-    return left @ right
 
 
 def squared(grid: Grid) -> Grid:

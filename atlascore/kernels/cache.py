@@ -19,8 +19,8 @@ _OPTIONS = f"{__package__}.jit"
 def cached(compiler: Callable[..., Any], loop: Callable[..., Any]) -> Any:
     """Compile a loop on its first call, and keep the code.
 
-    Numba keeps it beside the source or else in the user's cache folder. Where it can write to neither, as in a container
-    without a home, a private temporary folder takes their place.
+    Numba keeps it beside the source or else in the user's cache folder. Where it can write to neither, as in a
+    container without a home, a private temporary folder takes their place.
     """
     with suppress(RuntimeError):
         return _improved(compiler(cache=True)(loop))

@@ -92,7 +92,14 @@ def _filter_plane(
 
 @inline
 def _filter_rows(
-    source: np.ndarray, rows: Rows, stride: int, taps: np.ndarray, count: int, out: np.ndarray, places: Rows, size: tuple
+    source: np.ndarray,
+    rows: Rows,
+    stride: int,
+    taps: np.ndarray,
+    count: int,
+    out: np.ndarray,
+    places: Rows,
+    size: tuple,
 ) -> None:
     """Each row's last lanes spill over into the next row, which is written later."""
     (ny, nx), unbounded = size, 1 << 30

@@ -37,7 +37,7 @@ def _within_plane(volumes: np.ndarray, base: int, down: int, cells: Cells) -> Po
 
 @inline
 def value_and_slopes(volumes: np.ndarray, channel: int, shape: Shape, cells: Cells) -> tuple[Lanes, Points]:
-    """Interpolate one of a stack of volumes, and give its slope along each axis. One float must follow a single column."""
+    """Interpolate one of a stack of volumes, and give its slope along each axis."""
     (nz, ny, nx), fz = shape, cells[1]
     base, down = channel * nz * ny * nx, nx if ny > 1 else 0
     low, low_y, low_x = _within_plane(volumes, base, down, cells)
@@ -77,7 +77,11 @@ def mapped(matrix: np.ndarray, points: Points) -> Points:
 @inline
 def load_points(array: np.ndarray, at: int, stride: int, count: int) -> Points:
     """Read points whose three coordinates lie `stride` apart."""
-    return lanes.load(array, at, count), lanes.load(array, at + stride, count), lanes.load(array, at + 2 * stride, count)
+    return (
+        lanes.load(array, at, count),
+        lanes.load(array, at + stride, count),
+        lanes.load(array, at + 2 * stride, count),
+    )
 
 
 @inline

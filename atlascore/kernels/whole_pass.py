@@ -25,7 +25,7 @@ def prepared(
 ) -> Callable[[sampling.Route], float]:
     """Give a function that follows a route, fills the arrays, and gives the sum of `correlation.window_terms`.
 
-    `images` are fixed, moving, warped and inside. `cell_arrays` are the fixed terms, means, windows, terms and gradient.
+    `images` are fixed, moving, warped and inside. `cell_arrays` are fixed terms, means, windows, terms and gradient.
     """
     fixed, moving, warped, inside = images
     cells = cell_arrays[0].shape[1:]

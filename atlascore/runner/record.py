@@ -10,9 +10,9 @@ from typing import Any
 
 from atlascore import __version__
 from atlascore.config import Config
+from atlascore.config.schema import MACHINE_SETTINGS
 from atlascore.config.text import dotted
 
-_LEAVE_RESULTS_ALONE = {"jobs", "scheduler"}
 _MOST_NAMED = 12
 
 
@@ -33,7 +33,7 @@ class Record:
         """Describe a run that is about to start."""
         with ThreadPoolExecutor(workers) as pool:
             digests = dict(zip(inputs, pool.map(digest_of, inputs.values()), strict=True))
-        settings = dotted(config.model_dump(mode="json", exclude=_LEAVE_RESULTS_ALONE))
+        settings = dotted(config.model_dump(mode="json", exclude=set(MACHINE_SETTINGS)))
         if series := config.input.series:  # A series description could hold a patient's name, too.
             settings["input.series"] = f"digest {hashlib.sha256(series.encode(errors='replace')).hexdigest()[:12]}"
         return cls(command, __version__, settings, digests)

@@ -143,14 +143,12 @@ def open_run(
     config: Config,
     progress: OnProgress | None = None,
     *,
-    voxels: int = 0,
     extends: bool = False,
 ) -> Iterator[Run]:
     """Guard and lock the folder `out`, and start or resume a run in it. Leaving without an error finishes the run.
 
-    `inputs` gives the files behind each name that the user knows, such as a subject's id. `voxels`, the size of one
-    registration, is for `Run.plan`; call that yourself where the size is known only later. With `extends`, the folder
-    holds a result that the caller has checked and will add to.
+    `inputs` gives the files behind each name that the user knows, such as a subject's id. With `extends`, the
+    folder holds a result that the caller has checked and will add to.
     """
     folder, clock = Folder(Path(out)), Clock(progress)
     with _plain_disk_errors(folder.path), ExitStack() as stack:
@@ -169,8 +167,6 @@ def open_run(
                 from atlascore.runner.cluster import connect
 
                 run._spread = stack.enter_context(connect(config.scheduler, folder.work, run.note))
-            if voxels and not run.finished:
-                run.plan(voxels, max(len(inputs), 1))
             yield run
         except InputError as error:
             setback = isinstance(error, SetbackError) or _is_full(error, folder.path)

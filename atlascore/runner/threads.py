@@ -23,7 +23,7 @@ def _libraries(modules_loaded: int) -> ThreadpoolController:
 def limit_libraries() -> Any:
     """Give BLAS, OpenMP and ITK one thread each, since their sums depend on how the work is split.
 
-    Only loaded libraries are limited. Most commands never need ITK, which takes as long to load as a small registration.
+    Only loaded libraries are limited. Most commands never need ITK, which loads as slowly as a small pair registers.
     """
     if itk := _loaded_itk():
         itk.SetGlobalDefaultNumberOfThreads(1)

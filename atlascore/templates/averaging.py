@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from atlascore.geometry import Field, Grid, Image, LabelMap, Transform
+from atlascore.geometry.pose import rigid_part
 from atlascore.kernels import filters
 from atlascore.tasks import Held, Runner, Stored
 from atlascore.templates.cohort import Cohort, Subject
-from atlascore.templates.pose import rigid_part
 
 _FINE_SHAPE_VOXELS = 30_000
 """On a larger grid the mean shape, which is smooth, is taken at every second voxel."""

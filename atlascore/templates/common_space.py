@@ -9,6 +9,7 @@ from atlascore.config import Config
 from atlascore.evaluation.misfits import misfits
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample
 from atlascore.geometry.grid import apply_matrix
+from atlascore.geometry.pose import about, nearest_rotation, typical_rotation
 from atlascore.registration.engines import Engine, Pair
 from atlascore.registration.metrics import similarity
 from atlascore.registration.pyramid import shrunk_to
@@ -16,7 +17,6 @@ from atlascore.registration.starts import mass
 from atlascore.tasks import Runner, Stored
 from atlascore.templates.averaging import Average, mean_image
 from atlascore.templates.cohort import Cohort, Subject
-from atlascore.templates.pose import about, nearest_rotation, typical_rotation
 
 _SKETCH_VOXELS = 4000
 _COARSE_VOXELS = 150_000
@@ -58,7 +58,8 @@ def common_space(subjects: list[Subject], runner: Runner, config: Config) -> Coh
 
 def linear_engine(config: Config) -> Engine:
     """Give the engine for the start: affine, unless the chosen engine may not change sizes."""
-    return Engine(config.updated({"engine": "rigid" if config.engine in ("rigid", "midsagittal") else "affine"}))
+    engine = "rigid" if config.engine in ("rigid", "midsagittal") else "affine"
+    return Engine(config.updated({"engine": engine, "metric": config.metric}))  # The other engine may have implied it.
 
 
 def _most_typical(subjects: list[Subject], runner: Runner) -> Subject:

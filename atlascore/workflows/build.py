@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 
 from atlascore.config import Config
-from atlascore.config.schema import with_metric_named
 from atlascore.errors import InputError
 from atlascore.fusion.effort import subjects_to_learn_from
 from atlascore.io.atlas import Atlas
@@ -37,7 +36,7 @@ def build(
     `cohort` is a folder of images, a folder of one DICOM folder per subject, or a CSV table. `labels` and `masks` are
     folders with files named like the images.
     """
-    config, folder, notes = with_metric_named(config or Config()), Path(out).absolute(), list[str]()
+    config, folder, notes = config or Config(), Path(out).absolute(), list[str]()
     sources = find_cohort(cohort, labels=labels, masks=masks, settings=config.input, on_note=notes.append)
     if len(sources) < 2:
         raise InputError(f"{cohort} holds only one scan, {sources[0].id}. An atlas needs at least two.")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from atlascore.config import Config
-from atlascore.evaluation.misfits import misfits
+from atlascore.evaluation.misfits import NO_FIT, misfits
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample, resample_labels
 from atlascore.geometry.intensity import Window
 from atlascore.geometry.resampling import coverage
@@ -21,7 +21,6 @@ from atlascore.tasks import Stored
 from atlascore.workflows.intake import Entry
 
 _POOR_COVERAGE = 0.6
-_NO_FIT = 0.08
 
 
 @dataclass(frozen=True)
@@ -125,7 +124,7 @@ def member_of(entry: Entry, quality: Quality, digest: str, flags: list[str]) -> 
 def warnings_on(quality: Quality, fits: list[float]) -> list[str]:
     """Say in words what is wrong with a subject, given the fits of the whole cohort with its own."""
     flags = []
-    if quality.fit < _NO_FIT or any(fits[index] == quality.fit for index in misfits(fits)):
+    if quality.fit < NO_FIT or any(fits[index] == quality.fit for index in misfits(fits)):
         flags.append(
             f"It fits the template poorly: {quality.fit:.2f}, where the cohort's median is {np.median(fits):.2f}. "
             "It may show another organ or contrast, or its alignment may have failed. If so, leave it out."

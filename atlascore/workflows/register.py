@@ -1,6 +1,5 @@
 """`register`: bring one image onto another."""
 
-import os
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,8 +7,10 @@ from pathlib import Path
 from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.evaluation.checks import overlap_table, registration_checks
+from atlascore.evaluation.misfits import NO_FIT
 from atlascore.geometry import Image, Transform, resample, resample_covered, resample_labels
 from atlascore.io.cohort import Source, source_files, source_of
+from atlascore.io.files import PathLike
 from atlascore.io.images import write_image
 from atlascore.io.transforms import write_both_ways
 from atlascore.registration.engines import Engine, Pair
@@ -19,10 +20,6 @@ from atlascore.report.register import write_register_report
 from atlascore.runner.run import open_run
 from atlascore.tasks import OnProgress, Runner
 from atlascore.workflows.intake import Trimmed, read_all
-
-PathLike = str | os.PathLike[str]
-
-_NO_FIT = 0.08
 
 
 def register(
@@ -90,7 +87,7 @@ def _write_report(
     wanted = fixed.mask is None or resample_labels(fixed.mask, grid, linear=False).voxels > 0
     fit, share = fit_of(pair.fixed, warped, wanted, covered, config.metric)
     flags = []
-    if fit < _NO_FIT:
+    if fit < NO_FIT:
         flags.append(
             f"The images hardly match after registration (fit {fit:.2f}). If their contrasts differ, set "
             "metric=mutual_information; if one is turned far from the other, set affine.search=wide."

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from atlascore.config import Config
-from atlascore.config.schema import with_metric_named
 from atlascore.io.cohort import find_cohort
 from atlascore.io.files import PathLike
 from atlascore.io.tables import write_csv
@@ -32,7 +31,7 @@ def select(
 
     It holds `ranking.csv` with the best target first, `distances.csv` and `report.html`.
     """
-    config, notes = with_metric_named(config or Config()), list[str]()
+    config, notes = config or Config(), list[str]()
     sources = find_cohort(cohort, masks=masks, settings=config.input, on_note=notes.append)
     check_selectable(len(sources), Engine(config))
     with open_run(out, "select", inputs_of(sources), config, progress) as run:

@@ -15,12 +15,12 @@ from atlascore.errors import InputError
 from atlascore.evaluation.overlap import mean_dice
 from atlascore.geometry import Field, Grid, Image, LabelMap, Transform, resample, resample_labels
 from atlascore.geometry.intensity import normalised
+from atlascore.geometry.pose import about
 from atlascore.io.images import write_image
 from atlascore.registration.engines import Engine
 from atlascore.runner.memory import MemoryRunner
 from atlascore.tasks import Held
 from atlascore.templates.cohort import Cohort, Subject
-from atlascore.templates.pose import about
 
 PLANE, VOLUME = Grid.upright((64, 64)), Grid.upright((28, 30, 30))
 T1, T2, FLAIR = [0.2, 0.55, 0.9], [0.95, 0.6, 0.3], [0.15, 0.9, 0.55]

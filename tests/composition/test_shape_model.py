@@ -5,11 +5,11 @@ import atlascore
 from atlascore.config import Config
 from atlascore.findings import Gallery, Table
 from atlascore.geometry import Field, Grid, Image, Transform, resample
+from atlascore.geometry.pose import about
 from atlascore.registration.starts import rotation
 from atlascore.runner.memory import MemoryRunner
 from atlascore.tasks import Held
 from atlascore.templates.cohort import Cohort, Subject
-from atlascore.templates.pose import about
 from atlascore.templates.shape_model import describe
 
 PLANE, VOLUME = Grid.upright((48, 48), 2.0), Grid.upright((24, 24, 24), 4.0)

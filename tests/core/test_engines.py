@@ -12,9 +12,9 @@ from atlascore.geometry import Image, LabelMap, Transform, resample
 from atlascore.geometry.grid import apply_matrix
 from atlascore.geometry.intensity import prepared
 from atlascore.geometry.itk import from_itk, to_itk
+from atlascore.geometry.pose import about
 from atlascore.registration.bias import bias_corrected
 from atlascore.registration.engines import Engine, Pair
-from atlascore.templates.pose import about
 from atlascore.workflows.phantom import phantom
 from tests.core.helpers import moved_by_itk, small_affine, smooth_field, turn, voxel_centres
 

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from atlascore.errors import InputError
+from atlascore.geometry.pose import nearest_rotation
 from atlascore.io.dicom.frames import TRAITS, Frame
 from atlascore.io.dicom.pixels import decoded
-from atlascore.io.raw import nearest_rotation
 
 SAME_DIRECTION = 2e-3
 """How far direction cosines, and spacings relative to each other, differ through rounding."""
