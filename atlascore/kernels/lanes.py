@@ -102,7 +102,7 @@ lower_builtin(abs, _LanesType)(lambda _, builder, __, values: _call(builder, "fa
 @intrinsic
 def spread(_: Any, number: Any) -> Any:
     """Give floats that are all this number."""
-    return _FLOATS(number), lambda context, builder, _, values: _as_lanes(context, builder, *values, number, _FLOATS)
+    return _FLOATS(number), lambda context, builder, _, values: _as_lanes(context, builder, values[0], number, _FLOATS)
 
 
 @intrinsic
@@ -188,7 +188,7 @@ def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
     """Read `count` floats or booleans, eight at most, as floats. The other lanes are zero."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        read = _move(builder, _start(context, builder, array, values[0]), *values[1:], WIDTH)
+        read = _move(builder, _start(context, builder, array, values[0]), values[1], values[2], WIDTH)
         return builder.uitofp(read, ir.VectorType(_FLOAT, WIDTH)) if array.dtype == types.boolean else read
 
     return _FLOATS(array, types.int64, types.int64), emit
@@ -200,7 +200,7 @@ def store(_: Any, array: Any, offset: Any, count: Any, lanes: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         value = builder.zext(values[3], ir.VectorType(ir.IntType(8), WIDTH)) if lanes == _FLAGS else values[3]
-        _move(builder, _start(context, builder, array, values[0]), *values[1:3], WIDTH, value)
+        _move(builder, _start(context, builder, array, values[0]), values[1], values[2], WIDTH, value)
 
     return types.void(array, types.int64, types.int64, _LanesType(array.dtype)), emit
 
@@ -232,7 +232,7 @@ def load_twice(_: Any, array: Any, offset: Any, count: Any) -> Any:
     """Read `count` floats, four at most, each into two neighbouring lanes."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        half = _move(builder, _start(context, builder, array, values[0]), *values[1:], WIDTH // 2)
+        half = _move(builder, _start(context, builder, array, values[0]), values[1], values[2], WIDTH // 2)
         return builder.shuffle_vector(half, half, _integers([lane // 2 for lane in range(WIDTH)]))
 
     return _FLOATS(array, types.int64, types.int64), emit
@@ -244,7 +244,7 @@ def store_sums(_: Any, array: Any, offset: Any, count: Any, floats: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         sums = builder.fadd(*(builder.shuffle_vector(*values[3:] * 2, _integers(range(n, WIDTH, 2))) for n in (0, 1)))
-        _move(builder, _start(context, builder, array, values[0]), *values[1:3], WIDTH // 2, sums)
+        _move(builder, _start(context, builder, array, values[0]), values[1], values[2], WIDTH // 2, sums)
 
     return types.void(array, types.int64, types.int64, _FLOATS), emit
 

@@ -10,10 +10,11 @@ import numpy as np
 
 from atlascore.config import Config
 from atlascore.errors import InputError
+from atlascore.fusion.balance import balanced
 from atlascore.fusion.carrying import Exemplar, carry
 from atlascore.fusion.effort import Effort
 from atlascore.fusion.placing import Placed, Region, ranked
-from atlascore.fusion.votes import Vote, encode
+from atlascore.fusion.votes import Fused, Vote, encode
 from atlascore.geometry import Grid, Transform
 from atlascore.io.atlas import Atlas, Member
 from atlascore.tasks import Deferred, Item, Result, Runner, Stored
@@ -80,6 +81,14 @@ class Library:
     def values(self) -> list[int]:
         """The label values behind the codes."""
         return sorted(self.atlas.label_names)
+
+    def settled(self, fused: Fused, grid: Grid) -> Fused:
+        """Stand in for a learned correction. The fusions that only count votes stay as their names say."""
+        if self.config.fusion not in ("joint", "weighted"):
+            return fused
+        values = self.values
+        volumes = [[subject.volumes.get(value, 0) for value in values] for subject in self.atlas.labelled]
+        return balanced(fused, np.median(volumes, 0) / grid.voxel_volume)
 
     def most_like(self, likeness: np.ndarray) -> list[int]:
         """Order the exemplars, the most like a scan first."""

@@ -184,7 +184,9 @@ def _fused(library: Library, correction: Correction | None, scan: Placed, votes:
     if library.config.fusion == "single":  # One voter is always sure, so take the subjects' agreement on the template.
         agreement = resample(read_image(library.atlas.file("probability.nii.gz")), scan.grid, scan.to_template)
         return replace(fused, shares=fused.shares * agreement.voxels)
-    return correction.apply(scan.grid, scan.texture, fused, library.values) if correction else fused
+    if correction is None:
+        return library.settled(fused, scan.grid)
+    return correction.apply(scan.grid, scan.texture, fused, library.values)
 
 
 def _boxes_by_rule(library: Library, scan: Placed, votes: list[Vote], view: Grid) -> dict[int, Box]:

@@ -113,7 +113,7 @@ def _labels(library: Library, item: Voted) -> LabelMap:
     grid = library.exemplars[index].load().codes.grid
     codes = np.zeros(grid.shape, np.uint16)
     if (scan := placed.load()) and (fused := _fused(scan, votes, library.config)):
-        codes[scan.box] = fused.codes[0]
+        codes[scan.box] = library.settled(fused, scan.grid).codes[0]
     return LabelMap(grid, decode(codes, library.values, library.wanted))
 
 
