@@ -92,7 +92,7 @@ def test_cmake_packages_every_script_and_atlascores_source(tmp_path):
           endforeach()
         endfunction()
     """)
-    subprocess.run(["cmake", "-S", EXTENSION, "-B", tmp_path / "build", f"-DSlicer_DIR={tmp_path}"], check=True)
+    subprocess.run(["cmake", "-S", ROOT, "-B", tmp_path / "build", f"-DSlicer_DIR={tmp_path}"], check=True)
     subprocess.run(["cmake", "--install", tmp_path / "build", "--prefix", tmp_path / "package"], check=True)
     module, packaged = EXTENSION / "AtlasCore", tmp_path / "package" / "modules"
     assert all(
