@@ -11,6 +11,9 @@ from pathlib import Path
 from atlascore.errors import InputError
 from atlascore.io.files import MAX_TEXT_BYTES, atomic, reading
 
+NOTHING = frozenset({"", "-", "na", "n/a", "#n/a", "nan", "none", "null"})
+"""How a cell says, in lower case, that it has no value."""
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -63,19 +66,22 @@ def read_table(
 ) -> list[Row]:
     """Read the rows below the column names, passing over titles, empty rows and repeats of the names.
 
-    Column names are trimmed and put in lower case. `aliases` gives other spellings, in letters and digits alone, and
-    the name that each stands for. The names are the first row that has all of `required` or, with none required, the
-    first row that is as wide as most.
+    Column names are trimmed and put in lower case. `aliases` gives, by name, its spellings in letters and digits alone,
+    parted by spaces. The names are the first row that has all of `required` or, with none required, the first row that
+    is as wide as most.
     """
     text = read_text(path, encoding)
-    spellings = {**{_letters(name): name for name in required}, **(aliases or {})}
-    readings = []
+    spellings = {_letters(name): name for name in required}
+    spellings |= {spelling: name for name, words in (aliases or {}).items() for spelling in words.split()}
+    readings, lacking = [], list(required)
     for delimiter in ",;\t|":
         rows = _split(path, text, delimiter)
         if (start := _header_row(rows, required, spellings)) is not None:
             readings.append(rows[start:])
+        for _, cells in rows[:_HEADER_WITHIN]:
+            lacking = min(lacking, [name for name in required if name not in _column_names(cells, spellings)], key=len)
     if not readings:
-        wanted = f"has no column named {' and '.join(required)}" if required and text.strip() else "is empty"
+        wanted = f"has no column named {' or '.join(lacking)}" if required and text.strip() else "is empty"
         raise InputError(f"{path} {wanted}. A table needs a row of column names, then one row per entry.")
     (_, header), *body = max(readings, key=lambda rows: _filled(rows[0][1]))
     columns = _column_names(header, spellings)

@@ -7,6 +7,7 @@ from importlib.metadata import version
 
 import atlascore
 from atlascore.config import Config
+from atlascore.config.schema import MACHINE_SETTINGS, without_defaults
 from atlascore.config.text import dotted
 
 # By the citation as the text gives it. A source is listed whenever the paragraph cites it.
@@ -48,7 +49,7 @@ _FUSIONS = {
     "staple": "The atlas subjects' labels were merged by STAPLE (Warfield et al. 2004).",
     "single": "The template's most probable labels were carried onto each scan.",
 }
-_NO_EFFECT_ON_RESULTS = ("jobs", "scheduler")
+_CORRECTION = "The fusion was corrected by a model learned by leave-one-out (after Wang and Yushkevich 2013)."
 
 
 @dataclass(frozen=True)
@@ -60,13 +61,17 @@ class Methods:
     references: Sequence[str] = ()
     fusion: bool = False
     """Whether labels were fused."""
+    corrected: bool = False
+    """Whether a learned correction followed the fusion."""
 
     def paragraph(self) -> str:
         """Give the text, citing by author and year."""
         config = self.config
         bias = "Slow intensity drift was removed with N4 (Tustison et al. 2010)." if config.bias_correction else ""
         fusion = _FUSIONS[config.fusion] if self.fusion else ""
-        return " ".join(filter(None, [self.description, bias, self._registration(), fusion, self._software()]))
+        correction = _CORRECTION if self.corrected else ""
+        sentences = [self.description, bias, self._registration(), fusion, correction, self._software()]
+        return " ".join(filter(None, sentences))
 
     def sources(self) -> list[str]:
         """Give the workflow's references and those that the paragraph cites, each once, in alphabetical order."""
@@ -89,12 +94,11 @@ class Methods:
         return f"Images were registered by {linear}, followed by {deformation}."
 
     def _software(self) -> str:
-        defaults = dotted(Config().model_dump())
         changed = ", ".join(
             f"{name} = {value}"
-            for name, value in dotted(self.config.model_dump()).items()
+            for name, value in without_defaults(dotted(self.config.model_dump())).items()
             # The description of a series can hold a patient's name.
-            if value != defaults[name] and name not in (*_NO_EFFECT_ON_RESULTS, "input.series")
+            if name not in (*MACHINE_SETTINGS, "input.series")
         )
         libraries = ", ".join(f"{name} {version(name)}" for name in ("NumPy", "SciPy", "Numba", "SimpleITK"))
         return (

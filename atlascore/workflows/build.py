@@ -1,26 +1,24 @@
 """`build`: from a cohort to an atlas."""
 
-import os
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from atlascore.config import Config
+from atlascore.config.schema import with_metric_named
 from atlascore.errors import InputError
 from atlascore.fusion.effort import subjects_to_learn_from
-from atlascore.geometry import Transform
 from atlascore.io.atlas import Atlas
 from atlascore.io.cohort import cohort_label_names, find_cohort
+from atlascore.io.files import PathLike
 from atlascore.runner.run import Run, open_run
-from atlascore.tasks import OnProgress, Stored
+from atlascore.tasks import OnProgress
 from atlascore.templates.averaging import recentre
 from atlascore.templates.cohort import Alignment, Cohort
-from atlascore.templates.methods import align_cohort
+from atlascore.templates.methods import align_cohort, check_method
 from atlascore.workflows.assembly import assemble
 from atlascore.workflows.atlas_files import write_index
 from atlascore.workflows.intake import aligned_cohort, inputs_of, take_in
-
-PathLike = str | os.PathLike[str]
 
 _LEARNING_SHARE = 0.7  # Of what follows the reading.
 
@@ -39,14 +37,11 @@ def build(
     `cohort` is a folder of images, a folder of one DICOM folder per subject, or a CSV table. `labels` and `masks` are
     folders with files named like the images.
     """
-    config, folder, notes = config or Config(), Path(out).absolute(), list[str]()
+    config, folder, notes = with_metric_named(config or Config()), Path(out).absolute(), list[str]()
     sources = find_cohort(cohort, labels=labels, masks=masks, settings=config.input, on_note=notes.append)
     if len(sources) < 2:
         raise InputError(f"{cohort} holds only one scan, {sources[0].id}. An atlas needs at least two.")
-    if config.method == "target":
-        from atlascore.selection.target import check_settings
-
-        check_settings([source.id for source in sources], config)
+    check_method([source.id for source in sources], config)
     names = cohort_label_names(cohort, config.input, labels)
     with open_run(out, "build", inputs_of(sources), config, progress) as run:
         if run.finished:
@@ -72,20 +67,12 @@ def build(
 
 def _finished(alignment: Alignment, cohort: Cohort, run: Run, config: Config) -> Alignment:
     """Make the last shape update, and add the statistical model where it is wanted."""
-    if config.engine == "facet":
-        counts = [count.load() for count in run.map("Counting repaired folds", _repaired_folds, alignment.transforms)]
-        if any(counts):
-            run.note(f"The engine repaired {sum(counts)} folded cells, at most {max(counts)} in one subject.")
     if alignment.recentre:
         run.expect("Last shape update", 0.01, 2 * len(cohort.subjects) + 1)
         alignment = replace(alignment, transforms=recentre(run, "Last shape update", cohort, alignment.transforms))
     if config.shape_model.modes > 0 or config.method == "composition":
-        from atlascore.composition.shape_model import describe
+        from atlascore.templates.shape_model import describe
 
         sections, maps = describe(cohort, alignment.transforms, run, config)
         alignment = replace(alignment, sections=alignment.sections + sections, maps=alignment.maps | maps)
     return alignment
-
-
-def _repaired_folds(transform: Stored[Transform]) -> int:
-    return transform.load().repaired_folds

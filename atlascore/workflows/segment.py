@@ -16,7 +16,7 @@ from atlascore.fusion.effort import is_close_match
 from atlascore.io.atlas import Atlas
 from atlascore.io.cohort import Source, find_scans
 from atlascore.io.correction import NAME, read_correction
-from atlascore.io.files import atomic, reading
+from atlascore.io.files import PathLike, atomic, reading
 from atlascore.io.surfaces import require_vtk
 from atlascore.io.tables import write_csv
 from atlascore.report.methods import Methods
@@ -25,10 +25,8 @@ from atlascore.runner.run import Run, open_run
 from atlascore.tasks import OnProgress
 from atlascore.workflows import segment_scan
 from atlascore.workflows.intake import inputs_of
-from atlascore.workflows.segment_atlas import Library, dimensions_of, wanted_labels
+from atlascore.workflows.segment_atlas import Library, dimensions_of, segmenting_config, wanted_labels
 from atlascore.workflows.segment_scan import Outcome
-
-PathLike = str | os.PathLike[str]
 
 _COLUMNS = ["subject", "label", "name", "volume", "unit", "percentile", "atlas_median", "confidence"]
 _BOX_COLUMNS = ["box_centre_x", "box_centre_y", "box_centre_z", "box_size_i", "box_size_j", "box_size_k"]
@@ -59,8 +57,7 @@ def segment(
     it. Raises `InputError` if the atlas or the settings are unfit, or if no scan at all can be read.
     """
     source, folder, notes = Atlas.open(atlas), Path(out), list[str]()
-    inherited = source.config(config).model_dump(include={"bias_correction", "metric"})
-    config = (config or Config()).updated(inherited)
+    config = segmenting_config(source, config)
     wanted_labels(source, config)
     if config.segment.surfaces:
         require_vtk()
@@ -116,7 +113,7 @@ def _segment(
     ordered = [outcomes[source.id] for source in sources]
     rows = [outcome.row for outcome in ordered]
     _write_volumes(out / "volumes.csv", ordered, atlas)
-    methods = Methods(config, _description(library, correction), fusion=True)
+    methods = Methods(config, _description(library), fusion=True, corrected=correction is not None)
     write_segment_report(out / "report.html", rows, names=atlas.label_names, methods=methods)
     _write_status(out, rows)
 
@@ -129,14 +126,12 @@ def _announced(outcome: Outcome, run: Run) -> Outcome:
     return outcome
 
 
-def _description(library: Library, correction: Correction | None) -> str:
+def _description(library: Library) -> str:
     count = len(library.atlas.labelled)
     text = f"Each scan was registered to the template of an atlas of {count} labelled subjects."
     if library.config.fusion != "single":
         who = "All of them" if library.voters == count else f"The {library.voters} most similar to it"
         text += f" {who} were brought onto the scan through the template."
-    if correction:
-        text += " The fusion was corrected by a model learned by leave-one-out (after Wang and Yushkevich 2013)."
     return text
 
 

@@ -1,4 +1,4 @@
-"""One scan's way through `segment`: from its file to its place in the atlas, and from its votes to its files."""
+"""One scan's way through `segment`: from its file to its place in the atlas, and from its votes to its outcome."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,16 +9,16 @@ from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.evaluation.overlap import label_boxes
 from atlascore.fusion import checks
-from atlascore.fusion.carrying import failures
+from atlascore.fusion.carrying import trusted
 from atlascore.fusion.correction import Correction
 from atlascore.fusion.methods import fuse
 from atlascore.fusion.placing import Placed
 from atlascore.fusion.votes import Fused, Vote, confidence_in, decode
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample, resample_labels
 from atlascore.geometry.grid import Box
-from atlascore.io.cohort import Source, is_dicom
-from atlascore.io.images import read_image, write_image
-from atlascore.io.slicer_outputs import box_in_world, write_boxes, write_segmentation
+from atlascore.io.cohort import Source
+from atlascore.io.images import read_image
+from atlascore.io.slicer_outputs import box_in_world
 from atlascore.io.sources import without_paths
 from atlascore.report.previews import labelled_preview
 from atlascore.report.segment import ScanRow
@@ -27,8 +27,7 @@ from atlascore.templates.cohort import Subject
 from atlascore.templates.newcomers import Template, fit_to, join
 from atlascore.workflows.intake import corrected, read_trimmed
 from atlascore.workflows.segment_atlas import SCAN_FAULTS, Library, dimensions_of
-
-_CONFIDENCE_STEPS = 256  # Finer steps mean nothing, and make the file five times as large.
+from atlascore.workflows.segment_files import write_segmented
 
 
 @dataclass(frozen=True)
@@ -77,8 +76,9 @@ def arrive(library: Library, template: Template, source: Source) -> Arrival | st
         image = scan.prepared()
         view = None if image.grid.size == scan.view.size else scan.view
         subject = Subject(source.id, Held(image), None if scan.mask is None else Held(scan.mask), np.eye(4), view)
-        transform = join(held, float(np.median(_fits(library))), config, subject)
-        fit = fit_to(held, config, subject, transform)
+        metric = library.atlas.judging(config).metric
+        transform = join(held, float(np.median(_fits(library))), metric, config, subject)
+        fit = fit_to(held, metric, subject, transform)
     except InputError as error:
         return str(error)
     except SCAN_FAULTS as error:
@@ -136,13 +136,16 @@ def _outcome(
     labels = resample_labels(found, arrival.view, linear=False)
     extents = label_boxes(labels)
     boxes = extents if library.config.segment.boxes == "fused" else _boxes_by_rule(library, scan, votes, arrival.view)
-    flags = _write(library, source, arrival, labels, Image(scan.grid, sure), extents, boxes, out / source.id)
+    confidence, names = Image(scan.grid, sure), library.atlas.label_names
+    flags = write_segmented(
+        out / source.id, source, labels, confidence, extents, boxes, names, arrival.skewed_grid, library.config
+    )
 
     counts, subjects = found.counts(), library.atlas.labelled
     volumes = {value: counts.get(value, 0) * arrival.view.voxel_volume for value in library.wanted}
     cohort = [subject.volumes for subject in subjects]
     covered = library.region.load().share_within(arrival.view, arrival.from_template)
-    flags += checks.doubts(arrival.fit, _fits(library), covered, volumes, cohort, library.config)
+    flags += checks.doubts(arrival.fit, _fits(library), covered, volumes, cohort, library.atlas.judging(library.config))
     inside = found.voxels > 0
     sums = np.bincount(fused.codes[0][inside], sure[inside], len(library.values) + 2)[2:]
     row = ScanRow(
@@ -150,7 +153,7 @@ def _outcome(
         arrival.fit,
         float(sure[inside].mean()) if counts else None,
         flags,
-        preview=labelled_preview(scan.block(), found, library.atlas.label_names, Image(scan.grid, sure)),
+        preview=labelled_preview(scan.block(), found, names, confidence),
         volumes=volumes,
         percentiles=checks.percentiles(volumes, cohort),
         notes=arrival.notes + notes,
@@ -168,11 +171,9 @@ def _fits(library: Library) -> list[float]:
 
 
 def _trusted(library: Library, scan: Placed, handles: list[Stored[Vote | None]]) -> tuple[list[Vote], list[str]]:
-    votes = {rank: vote for rank, handle in enumerate(handles) if (vote := handle.load())}
+    votes = trusted(handle.load() for handle in handles)
     if not votes:
         raise ValueError("no atlas subject could be registered to it")
-    for rank in np.array(list(votes))[failures(list(votes.values()))]:
-        del votes[rank]
     names = ", ".join(library.atlas.labelled[scan.subjects[n]].id for n in range(len(handles)) if n not in votes)
     notes = [f"Atlas subjects left out, since they fit this scan far worse than the others: {names}."] if names else []
     return list(votes.values()), notes
@@ -194,36 +195,3 @@ def _boxes_by_rule(library: Library, scan: Placed, votes: list[Vote], view: Grid
     carried = [LabelMap(scan.grid, decode(vote.codes, library.values, library.wanted)) for vote in votes]
     boxes = consolidate_boxes(rule, carried, [vote.difference for vote in votes])
     return {value: view.box_around(scan.grid.cropped(box).corners()) for value, box in boxes.items()}
-
-
-def _write(
-    library: Library,
-    source: Source,
-    arrival: Arrival,
-    labels: LabelMap,
-    confidence: Image,
-    extents: dict[int, Box],
-    boxes: dict[int, Box],
-    folder: Path,
-) -> list[str]:
-    """Write the scan's folder. Gives a sentence on each file that could not be made."""
-    config, names, skewed = library.config, library.atlas.label_names, arrival.skewed_grid
-    own = resample_labels(labels, skewed) if skewed else labels
-    write_image(own, folder / "labels.nii.gz")
-    write_segmentation(own, label_boxes(own) if skewed else extents, names, folder / "labels.seg.nrrd")
-    confidence = resample(confidence, own.grid, outside=1)
-    np.divide(np.rint(confidence.voxels * _CONFIDENCE_STEPS), _CONFIDENCE_STEPS, out=confidence.voxels)
-    write_image(confidence, folder / "confidence.nii.gz")
-    write_boxes(labels.grid, boxes, names, folder / "boxes.mrk.json")
-    if config.segment.surfaces:
-        from atlascore.io.surfaces import write_surfaces
-
-        write_surfaces(labels, extents, names, folder / "surfaces")
-    if is_dicom(source):
-        from atlascore.io.dicom_seg import write_seg
-
-        try:
-            write_seg(source, config.input, labels, names, folder / "labels.dcm")
-        except InputError as error:
-            return [f"No DICOM SEG was written. {without_paths(str(error), source)}"]
-    return []

@@ -71,7 +71,7 @@ def test_a_step_leads_to_the_weighted_mean_of_the_neighbours():
         (one, Held(Transform.identity())) for one in cohort_of([shape(radius=r) for r in (11, 9, 13)]).subjects
     )
     step = step_towards(Engine(Config()), GRID, (subject, others, np.array([0.25, 0.75])))
-    moved = resample(shape(), GRID, Transform.deformable(np.eye(4), step))
+    moved = resample(shape(), GRID, Transform.deformable(np.eye(4), step.field))
     assert moved.voxels.sum() == pytest.approx(shape(radius=12).voxels.sum(), rel=0.04)
 
 
@@ -134,9 +134,13 @@ def test_every_subject_has_a_path_and_the_paths_meet():
     assert np.ptp(ends.x) < 0.1 * np.ptp(starts.x)
 
 
-def test_a_linear_engine_is_refused():
+@pytest.mark.parametrize("method", [*METHODS, "target"])
+def test_a_linear_engine_is_refused_before_any_work(cohort_2d, tmp_path, method):
+    config, events = Config(method=method, engine="affine"), []
     with pytest.raises(InputError, match="deformable engine"):
-        run(branches(), engine="affine")
+        atlascore.build(cohort_2d / "images", tmp_path / "atlas", config=config, progress=events.append)
+    assert not events
+    assert not (tmp_path / "atlas").exists()
 
 
 def test_absorb_builds_in_3d_and_keeps_its_bundles(cohort_3d, tmp_path):
