@@ -23,7 +23,8 @@ def install(extras: str) -> None:
     print(f"Installing into {ENVIRONMENT}. This takes a few minutes, once.", flush=True)
     if not PYTHON.exists():
         venv.create(ENVIRONMENT, with_pip=True)
-    if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", "--editable", f".{extras}"], cwd=ROOT):
+    options = ["--quiet", "--prefer-binary"]  # The latest numba has no wheel for Intel Macs.
+    if subprocess.call([PYTHON, "-m", "pip", "install", *options, "--editable", f".{extras}"], cwd=ROOT):
         sys.exit(f"The installation failed; pip's message is above. To start afresh, delete {ENVIRONMENT}.")
     stamp.write_bytes(wanted)
 
