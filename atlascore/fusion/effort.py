@@ -52,5 +52,5 @@ class Effort:
 
 def refining_steps(config: Config, voxels: int) -> list[int]:
     """Give engine diffeo's steps at half and at full resolution, for refining a subject on a scan of so many voxels."""
-    small, large = {"fast": (0, 0), "default": (10, 25), "best": (25, 40)}[config.preset]
-    return config.diffeo.iterations or [large if voxels > _LARGE else small] * 2
+    small, large = {"fast": ([0], [0]), "default": ([6, 6], [20, 12]), "best": ([6, 6], [25, 25])}[config.preset]
+    return config.diffeo.iterations or (large if voxels > _LARGE else small)

@@ -7,16 +7,19 @@ from itertools import islice
 import numpy as np
 
 from atlascore.fusion.correction import Contests, Correction
+from atlascore.kernels.jit import over_slabs
 
 _HIDDEN = 64
 _DECAY = 0.1
 _BATCH = 512
 _BATCHES_PER_ROUND = 50
-_MOST_ROUNDS = 60
-_PATIENCE = 8
 _AVERAGING = 0.25
-_HELD_OUT = 5  # One subject in so many.
-_LEAST_GAIN = 0.02
+_FOLDS = 4
+_STOPS = (8, 16, 24)
+"""The rounds after which training may end."""
+_TRUSTS = (0.3, 0.4, 0.5, 0.7, 1.0)
+"""The networks' possible shares in the answer. The vote keeps the rest."""
+_LEAST_GAIN = 0.01
 _FEWEST_EXAMPLES = 2000
 
 
@@ -52,28 +55,33 @@ def learn(
 ) -> tuple[Correction | None, float]:
     """Give the correction, or None if it is of no use, and the share of errors that it removed in held-out subjects.
 
-    One network is trained without those subjects, for as long as it improves on them. A second is trained as long on
-    all, and the correction is the mean of the two.
+    Each of several networks learns without a part of the subjects, and is tried on that part. So every subject has a say
+    in how long to train and how far to trust the networks, whose mean is the correction.
     """
-    held = Examples.joined(subjects[::_HELD_OUT])
-    rest = Examples.joined([part for index, part in enumerate(subjects) if index % _HELD_OUT])
-    features = held.features.astype(np.float32)
-    errors = np.count_nonzero((features[:, 0] > 0) != held.second)
-    if len(rest.second) < _FEWEST_EXAMPLES or errors == 0:
+    folds = [subjects[fold::_FOLDS] for fold in range(_FOLDS)]
+    truth = np.concatenate([part.second for fold in folds for part in fold])
+    voted = np.concatenate([part.features[:, 0] for fold in folds for part in fold], dtype=np.float32)
+    errors = np.count_nonzero((voted > 0) != truth)
+    if len(truth) - max(sum(len(part.second) for part in fold) for fold in folds) < _FEWEST_EXAMPLES or errors == 0:
         return None, 0.0
-    best, least, rounds = None, np.inf, 0
-    for done, network in enumerate(islice(_training(rest, labels, spacing, seed), _MOST_ROUNDS), 1):
-        loss = np.logaddexp(0, np.where(held.second, -1, 1) * network.log_odds(features)).mean()
-        if loss < least:
-            best, least, rounds = network, loss, done
-        elif done - rounds >= _PATIENCE:
-            break
-    assert best is not None
-    gain = float(1 - np.count_nonzero((best.log_odds(features) > 0) != held.second) / errors)
-    if gain < _LEAST_GAIN:
-        return None, gain
-    *_, whole = islice(_training(Examples.joined([rest, held]), labels, spacing, seed + 1), rounds + rounds // 4)
-    return _mean_of(best, whole), gain
+    networks: list[list[Correction]] = [[] for _ in folds]
+
+    def train(first: int, last: int) -> None:
+        for fold in range(first, last):
+            rest = Examples.joined([part for index, part in enumerate(subjects) if index % _FOLDS != fold])
+            rounds = list(islice(_training(rest, labels, spacing, seed + fold), _STOPS[-1]))
+            networks[fold] = [rounds[stop - 1] for stop in _STOPS]
+
+    over_slabs(train, _FOLDS, voxels=100 * len(truth))
+    choices = []
+    for stopped in zip(*networks, strict=True):
+        parts = [(network, part) for network, fold in zip(stopped, folds, strict=True) for part in fold]
+        odds = np.concatenate([network.log_odds(part.features.astype(np.float32)) for network, part in parts])
+        for trust in _TRUSTS:
+            choices.append((np.count_nonzero((voted + trust * (odds - voted) > 0) != truth), trust, stopped))
+    left, trust, stopped = min(choices, key=lambda choice: choice[0])
+    gain = float(1 - left / errors)
+    return _blended(stopped, trust) if gain >= _LEAST_GAIN else None, gain
 
 
 def _training(examples: Examples, labels: Sequence[int], spacing: float, seed: int) -> Iterator[Correction]:
@@ -92,12 +100,16 @@ def _training(examples: Examples, labels: Sequence[int], spacing: float, seed: i
         yield Correction(np.array(labels), spacing, means[0], means[2], means[1][:, 0], float(means[3][0]))
 
 
-def _mean_of(first: Correction, second: Correction) -> Correction:
+def _blended(networks: Sequence[Correction], trust: float) -> Correction:
+    """Make one wide network of them. Two more units, one for each sign, pass on the vote's own log-odds."""
+    first, share, signs = networks[0], np.float32(trust / len(networks)), np.array([1, -1], np.float32)
+    passing = np.zeros((len(first.hidden_weights), 2), np.float32)
+    passing[0] = signs
     return Correction(
         first.labels,
         first.spacing,
-        np.hstack([first.hidden_weights, second.hidden_weights]),
-        np.hstack([first.hidden_biases, second.hidden_biases]),
-        np.hstack([first.weights, second.weights]) / 2,
-        (first.bias + second.bias) / 2,
+        np.hstack([*(network.hidden_weights for network in networks), passing]),
+        np.hstack([*(network.hidden_biases for network in networks), 0 * signs]),
+        np.hstack([*(share * network.weights for network in networks), (1 - trust) * signs]),
+        float(share * sum(network.bias for network in networks)),
     )
