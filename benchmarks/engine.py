@@ -17,7 +17,7 @@ import numpy as np
 from atlascore import Config
 from atlascore.geometry.intensity import prepared
 from atlascore.io.images import read_image
-from atlascore.kernels import correlation, filters, sampling, steps
+from atlascore.kernels import correlation, filters, inverses, sampling, steps
 from atlascore.kernels.jit import using_cores
 from atlascore.registration.engines import Engine, Pair
 
@@ -29,13 +29,14 @@ HOT_LOOPS = (
     correlation._pull,
     steps._update_squares,
     steps._compose_step,
+    inverses._invert,
 )
 
 
 def seconds(work: Callable[..., object], *arguments: object) -> float:
-    """Give the shortest of three runs."""
+    """Give the shortest of seven runs."""
     times = []
-    for _ in range(3):
+    for _ in range(7):
         start = time.perf_counter()
         work(*arguments)
         times.append(time.perf_counter() - start)
@@ -62,7 +63,7 @@ def main() -> None:
     for cores in (1, 2):
         with using_cores(cores):
             few, many = (seconds(Engine(Config().updated({"diffeo.iterations": [0, n]})), started) for n in (1, 11))
-            whole = seconds(Engine(Config()), Pair(fixed, moving))
+            whole = seconds(lambda: Engine(Config())(Pair(fixed, moving)).finished(fixed.grid))
         step = (many - few) / 10 / fixed.grid.size
         print(
             f"{cores} core(s): {step * 1e9:.1f} ns a voxel and step, {fixed.grid.size:,} voxels; {whole:.2f} s a pair"

@@ -179,7 +179,8 @@ def _movement_picture(plane: _Plane, grey: np.ndarray, transform: Transform) -> 
         pen.line([(point.real, point.imag) for point in stroke], fill=(255, 200, 40))
 
     kind = "deformation" if transform.field is not None else "rotation, scale and shear"
-    caption = f"{kind}, up to {float(f'{lengths.max():.2g}'):g} mm in this plane, drawn at {gain:g} times its length"
+    drawn = "to scale" if gain == 1 else f"at {gain:g} times its length"
+    caption = f"{kind}, up to {float(f'{lengths.max():.2g}'):g} mm in this plane, drawn {drawn}"
     picture = plane.picture(np.asarray(canvas, np.float32) / 255)
     return replace(picture, caption=f"{plane.name}: {caption}" if plane.name else caption, aspect=1.0)
 

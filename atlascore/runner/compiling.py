@@ -9,7 +9,7 @@ from numba.core import event
 from atlascore.runner.clock import Clock
 from atlascore.tasks import Progress
 
-NOTE = "Compiling for this processor. This happens once, and later runs start at once."
+NOTE = "Compiling for this processor. Each part is compiled once, when it is first needed."
 
 
 class _Listener(event.Listener):

@@ -70,8 +70,8 @@ def _convergence(history: list[float]) -> list[Section]:
         return []
     series = Series("", [float(number + 1) for number in range(len(history))], history)
     text = (
-        "How much each round changed the template, as a root mean square in percent of the intensity range. "
-        "If the last change is not much smaller than the first, raise mean.rounds."
+        "How much each round but the last changed the template, as a root mean square in percent of the intensity "
+        "range. If the last change is not much smaller than the first, raise mean.rounds."
     )
     return [Section("Convergence", text, [Chart("Change of the template", "Round", "Change (%)", [series])])]
 

@@ -168,6 +168,11 @@ def test_twelve_signed_bits_keep_their_sign_when_compressed(tmp_path, command):
     assert_true_volume(read(compress(tmp_path, command.split())), voxels)
 
 
+def test_jpeg_ls_drops_what_lies_above_the_stored_bits(tmp_path):
+    save(tmp_path, classic(VOXELS[:2] | np.uint16(0xA000), BitsStored=12, HighBit=11))
+    assert_true_volume(read(compress(tmp_path, ["dcmcjpls"])), VOXELS[:2])
+
+
 def test_a_compressed_monochrome1_radiograph_is_inverted_once(tmp_path):
     save(tmp_path, radiograph(VOXELS[0], PhotometricInterpretation="MONOCHROME1", BitsStored=12, HighBit=11))
     np.testing.assert_array_equal(read(compress(tmp_path, ["dcmcjpeg"])).image.voxels[0], 4095 - VOXELS[0])

@@ -57,7 +57,11 @@ def _stored(file: Path, dataset: Dataset, indices: list[int]) -> Iterator[np.nda
         or not get_decoder(syntax).is_available
     ):
         raise UndecodableError(f"is compressed as {syntax.name}, which cannot be read. Export it uncompressed", file)
-    return iter_pixels(dataset, indices=indices)
+    frames = iter_pixels(dataset, indices=indices)
+    if syntax == uid.JPEGLSLossless:  # It may keep whatever lay in the unused bits, which pydicom then leaves.
+        spare = dataset.BitsAllocated - dataset.BitsStored
+        return (frame << spare >> spare if 8 * frame.itemsize == dataset.BitsAllocated else frame for frame in frames)
+    return frames
 
 
 def _by_gdcm(dataset: Dataset, stream: bytes) -> np.ndarray:
