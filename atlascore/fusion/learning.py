@@ -55,8 +55,8 @@ def learn(
 ) -> tuple[Correction | None, float]:
     """Give the correction, or None if it is of no use, and the share of errors that it removed in held-out subjects.
 
-    Each of several networks learns without a part of the subjects, and is tried on that part. So every subject has a say
-    in how long to train and how far to trust the networks, whose mean is the correction.
+    Each of several networks learns without a part of the subjects, and is tried on that part. So every subject has a
+    say in how long to train and how far to trust the networks, whose mean is the correction.
     """
     folds = [subjects[fold::_FOLDS] for fold in range(_FOLDS)]
     truth = np.concatenate([part.second for fold in folds for part in fold])

@@ -71,6 +71,7 @@ def write_seg(
         series_number=_SERIES_NUMBER_OFFSET + int(number(header, "SeriesNumber") or 0) % 10**6,
         sop_instance_uid=uid.generate_uid(None),
         instance_number=1,
+        omit_empty_frames=bool(numbers.any()),
         manufacturer="atlascore",
         manufacturer_model_name="atlascore",
         software_versions=__version__,

@@ -91,7 +91,8 @@ def lay_out(chart: Chart) -> Layout:
     """Place a chart's points, leaving out those that are not finite."""
     points = [_points(series) for series in chart.series]
     xs, ys = [x for part in points for x, _, _ in part], [y for part in points for _, y, _ in part]
-    whole_x, whole_y = (all(value == int(value) for value in values) and len(set(values)) > 2 for values in (xs, ys))
+    whole_x = all(x == int(x) for x in xs)
+    whole_y = all(y == int(y) for y in ys) and len(set(ys)) > 2  # Scores can be 0 and 1 by chance.
     bars = [n for n, series in enumerate(chart.series) if series.style == "bars" and points[n]]
     places = sorted({point[0] for n in bars for point in points[n]})
     gap = float(np.diff(places).min()) if len(places) > 1 else 1.0
