@@ -90,7 +90,9 @@ def _training(examples: Examples, labels: Sequence[int], spacing: float, seed: i
 
     random = np.random.default_rng(seed)
     state = np.random.RandomState(random.integers(2**32))  # scikit-learn takes no Generator
-    model = MLPClassifier((_HIDDEN,), alpha=_DECAY, batch_size=_BATCH, learning_rate_init=2e-3, random_state=state)
+    model = MLPClassifier(
+        (_HIDDEN,), alpha=_DECAY, batch_size=_BATCH, learning_rate_init=2e-3, shuffle=False, random_state=state
+    )
     count, means = min(_BATCH * _BATCHES_PER_ROUND, len(examples.second)), list[np.ndarray]()
     while True:
         rows = random.choice(len(examples.second), count, replace=False)
