@@ -21,12 +21,11 @@ def is_close_match(config: Config) -> bool:
 def subjects_to_learn_from(sizes: Sequence[int], config: Config) -> int:
     """Give how many labelled subjects, with scans of `sizes` voxels, a build learns its correction from. 0 for none.
 
-    The limit on voxels rules out whole brains, where as much work taught too little about each of their many borders.
+    The limit on voxels rules out whole brains, where minutes of learning gain nothing on their many borders.
     """
     if not (sizes and config.segment.correction and is_close_match(config)):
         return 0
-    affordable = len(sizes) if config.preset == "best" else _VOXELS_TO_LEARN_FROM * len(sizes) // sum(sizes)
-    count = min(len(sizes), affordable, _MOST_TO_LEARN_FROM)
+    count = min(len(sizes), _VOXELS_TO_LEARN_FROM * len(sizes) // sum(sizes), _MOST_TO_LEARN_FROM)
     return count if count >= FEWEST_TO_LEARN_FROM else 0
 
 

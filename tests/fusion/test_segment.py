@@ -283,7 +283,7 @@ def test_a_stored_correction_is_applied_unless_the_setting_forbids_it(run, atlas
 def test_a_build_learns_only_from_enough_scans_of_a_bearable_size():
     crops, brains = [60_000] * 100, [4_000_000] * 15
     assert [subjects_to_learn_from(sizes, Config()) for sizes in (crops, crops[:6], crops[:5], brains)] == [40, 6, 0, 0]
-    assert subjects_to_learn_from(brains, Config(preset="best")) == 15
+    assert subjects_to_learn_from(brains, Config(preset="best")) == 0
     assert subjects_to_learn_from(crops, Config(engine="affine")) == 0
 
 
