@@ -7,14 +7,14 @@ from itertools import islice
 import numpy as np
 
 from atlascore.fusion.correction import Contests, Correction
-from atlascore.kernels.jit import over_slabs
+
+FOLDS = 4
 
 _HIDDEN = 64
 _DECAY = 0.1
 _BATCH = 512
 _BATCHES_PER_ROUND = 50
 _AVERAGING = 0.25
-_FOLDS = 4
 _STOPS = (8, 16, 24)
 """The rounds after which training may end."""
 _TRUSTS = (0.3, 0.4, 0.5, 0.7, 1.0)
@@ -50,38 +50,48 @@ class Examples:
         return cls(np.concatenate([part.features for part in parts]), np.concatenate([part.second for part in parts]))
 
 
-def learn(
-    subjects: Sequence[Examples], labels: Sequence[int], spacing: float, seed: int
-) -> tuple[Correction | None, float]:
+@dataclass(frozen=True)
+class Trial:
+    """A network that has learned without one fold of the subjects, and how it does on that fold."""
+
+    networks: list[Correction]
+    """The network at each stop."""
+    errors: int
+    """Those of the vote."""
+    left: np.ndarray
+    """The errors that are left, by stop and trust."""
+
+
+def trial(subjects: Sequence[Examples], labels: Sequence[int], spacing: float, seed: int, fold: int) -> Trial | None:
+    """Learn from the subjects of the other folds, if they hold enough examples, and try the result on this one."""
+    rest = [part for index, part in enumerate(subjects) if index % FOLDS != fold]
+    if sum(len(part.second) for part in rest) < _FEWEST_EXAMPLES:
+        return None
+    rounds = list(islice(_training(Examples.joined(rest), labels, spacing, seed + fold), _STOPS[-1]))
+    networks, errors, left = [rounds[stop - 1] for stop in _STOPS], 0, np.zeros((len(_STOPS), len(_TRUSTS)), int)
+    for part in subjects[fold::FOLDS]:
+        features = part.features.astype(np.float32)
+        voted = features[:, 0]
+        errors += int(np.count_nonzero((voted > 0) != part.second))
+        for network, row in zip(networks, left, strict=True):
+            change = network.log_odds(features) - voted
+            row += [np.count_nonzero((voted + trust * change > 0) != part.second) for trust in _TRUSTS]
+    return Trial(networks, errors, left)
+
+
+def conclude(folds: Sequence[Trial | None]) -> tuple[Correction | None, float]:
     """Give the correction, or None if it is of no use, and the share of errors that it removed in held-out subjects.
 
-    Each of several networks learns without a part of the subjects, and is tried on that part. So every subject has a
-    say in how long to train and how far to trust the networks, whose mean is the correction.
+    It is the mean of the folds' networks. So every subject has a say in how long to train and how far to trust them.
     """
-    folds = [subjects[fold::_FOLDS] for fold in range(_FOLDS)]
-    truth = np.concatenate([part.second for fold in folds for part in fold])
-    voted = np.concatenate([part.features[:, 0] for fold in folds for part in fold], dtype=np.float32)
-    errors = np.count_nonzero((voted > 0) != truth)
-    if len(truth) - max(sum(len(part.second) for part in fold) for fold in folds) < _FEWEST_EXAMPLES or errors == 0:
+    trials = [fold for fold in folds if fold is not None]
+    errors = sum(fold.errors for fold in trials)
+    if len(trials) < len(folds) or errors == 0:
         return None, 0.0
-    networks: list[list[Correction]] = [[] for _ in folds]
-
-    def train(first: int, last: int) -> None:
-        for fold in range(first, last):
-            rest = Examples.joined([part for index, part in enumerate(subjects) if index % _FOLDS != fold])
-            rounds = list(islice(_training(rest, labels, spacing, seed + fold), _STOPS[-1]))
-            networks[fold] = [rounds[stop - 1] for stop in _STOPS]
-
-    over_slabs(train, _FOLDS, voxels=100 * len(truth))
-    choices = []
-    for stopped in zip(*networks, strict=True):
-        parts = [(network, part) for network, fold in zip(stopped, folds, strict=True) for part in fold]
-        odds = np.concatenate([network.log_odds(part.features.astype(np.float32)) for network, part in parts])
-        for trust in _TRUSTS:
-            choices.append((np.count_nonzero((voted + trust * (odds - voted) > 0) != truth), trust, stopped))
-    left, trust, stopped = min(choices, key=lambda choice: choice[0])
-    gain = float(1 - left / errors)
-    return _blended(stopped, trust) if gain >= _LEAST_GAIN else None, gain
+    left = np.sum([fold.left for fold in trials], axis=0)
+    stop, trust = divmod(int(left.argmin()), len(_TRUSTS))
+    gain = float(1 - left.min() / errors)
+    return _blended([fold.networks[stop] for fold in trials], _TRUSTS[trust]) if gain >= _LEAST_GAIN else None, gain
 
 
 def _training(examples: Examples, labels: Sequence[int], spacing: float, seed: int) -> Iterator[Correction]:

@@ -14,6 +14,9 @@ _WORKER_BYTES_PER_VOXEL = 80
 _DISK_BYTES_PER_VOXEL = 45
 _SMALL_SCAN_BYTES_PER_VOXEL, _SMALL_SCAN_VOXELS = 120, 100_000  # More, since a small scan's fields are finer.
 
+_HELPER_BYTES = 300e6
+_HELPED_VOXELS, _HELPED_SUBJECTS = 1_000_000, 10  # Threads do as well on larger scans, and fewer are soon done.
+
 
 @dataclass(frozen=True)
 class Needs:
@@ -22,13 +25,19 @@ class Needs:
     voxels: int
     subjects: int
 
-    def memory(self, workers: int) -> float:
-        """Give the peak memory with so many workers."""
-        return _BASE_BYTES + workers * self.voxels * _WORKER_BYTES_PER_VOXEL
+    def memory(self, workers: int, helpers: int = 0) -> float:
+        """Give the peak memory with so many workers and helper processes."""
+        return _BASE_BYTES + workers * self.voxels * _WORKER_BYTES_PER_VOXEL + helpers * _HELPER_BYTES
 
     def workers_within(self, memory: float) -> int:
         """Give the most workers that fit, and at least one."""
         return max(int((memory - _BASE_BYTES) / max(self.voxels * _WORKER_BYTES_PER_VOXEL, 1)), 1)
+
+    def helpers_within(self, memory: float, workers: int) -> int:
+        """Give the number of helper processes that are worth starting beside so many workers, and that fit."""
+        if self.voxels > _HELPED_VOXELS or self.subjects < _HELPED_SUBJECTS:
+            return 0
+        return int(max(min(workers - 1, (memory - self.memory(workers)) / _HELPER_BYTES), 0))
 
     @property
     def disk(self) -> float:

@@ -19,6 +19,7 @@ from atlascore.runner.clock import Clock
 from atlascore.runner.codec import Saved
 from atlascore.runner.compiling import announcing_compilation
 from atlascore.runner.folder import Folder, SetbackError
+from atlascore.runner.helpers import Helpers
 from atlascore.runner.record import Record
 from atlascore.runner.resources import Needs, allowed_cores, allowed_memory, in_words
 from atlascore.runner.store import Store, save_result
@@ -49,7 +50,8 @@ class Run:
         self._threads = Threads(config.jobs or allowed_cores())
         if config.jobs is None:
             self._threads.workers = min(self._threads.cores, _UNSEEN.workers_within(allowed_memory()))
-        self._spread: Spread = self._threads.run
+        self._helpers = Helpers()
+        self._spread: Spread = self._spread_here
 
     def plan(self, voxels: int, subjects: int) -> None:
         """Fit the workers to the memory, and state the needs of `subjects` registrations on `voxels` voxels."""
@@ -57,11 +59,10 @@ class Run:
         if self._config.jobs is None:
             threads.workers = min(threads.cores, needs.workers_within(memory))
         workers = 1 if self._config.scheduler else min(threads.workers, subjects)
+        needed = needs.memory(workers, self._helpers.start(needs.helpers_within(memory, workers)))
         where = "per worker thread" if self._config.scheduler else f"with {workers} worker{'s' * (workers > 1)}"
-        self.note(
-            f"Expect about {in_words(needs.memory(workers))} of memory {where}, and {in_words(needs.disk)} of disk."
-        )
-        if needs.memory(workers) > memory:
+        self.note(f"Expect about {in_words(needed)} of memory {where}, and {in_words(needs.disk)} of disk.")
+        if needed > memory:
             remedy = "Lower --jobs" if workers > 1 else "Close other programs, or use coarser scans,"
             self.note(f"Only {in_words(memory)} of memory is free. {remedy} if the run is killed.", warning=True)
         free = shutil.disk_usage(self._folder.path).free
@@ -117,6 +118,9 @@ class Run:
         """Tell the user something."""
         self._clock.tell(Progress("warning" if warning else "note", message))
 
+    def _spread_here(self, jobs: Sequence[Job], on_done: Callable[[int], None]) -> None:
+        self._threads.run([partial(self._helpers.run, job) for job in jobs], on_done)
+
     def _run(
         self, stage: str, tasks: Sequence[Callable[[], Any]], places: list[Saved], items: list[int], spread: Spread
     ) -> None:
@@ -158,6 +162,7 @@ def open_run(
         earlier = folder.record()
         record = _start(folder, earlier, Record.of(command, inputs, config, allowed_cores()), clock, extends)
         run = Run(folder, record, config, clock)
+        stack.callback(run._helpers.close)
         if config.engine == "demons" or config.bias_correction:
             import_module("SimpleITK")  # So that its threads are limited too.
         for context in (using_cores(run._threads.cores), limited_libraries(), announcing_compilation(clock)):

@@ -13,7 +13,7 @@ from atlascore.errors import InputError
 from atlascore.fusion.carrying import trusted
 from atlascore.fusion.correction import Contests
 from atlascore.fusion.effort import FEWEST_TO_LEARN_FROM
-from atlascore.fusion.learning import Examples, learn
+from atlascore.fusion.learning import FOLDS, Examples, Trial, conclude, trial
 from atlascore.fusion.methods import fuse
 from atlascore.fusion.placing import Placed
 from atlascore.fusion.votes import Fused, Vote, decode
@@ -57,9 +57,10 @@ def learn_correction(atlas: Atlas, folder: Path, count: int, runner: Runner, bui
     chosen = np.random.default_rng(config.seed).permutation(len(atlas.labelled))[:count].tolist()
     spacing = float(np.median([Grid.placed(*subject.view).finest for subject in atlas.labelled]))
     task = partial(_examples, library, spacing, _EXAMPLES // len(chosen))
-    examples = _each(library, runner, "Learning from errors", 0.85 * share, chosen, task)
-    runner.expect("Training the correction", 0.1 * share, 1)
-    gain = runner.keep("Training the correction", partial(_train, library, spacing, folder, examples)).load()
+    examples = _each(library, runner, "Learning from errors", 0.65 * share, chosen, task)
+    runner.expect("Training the correction", 0.3 * share, FOLDS + 1)
+    trials = runner.map("Training the correction", partial(_trial, library, spacing, examples), range(FOLDS))
+    gain = runner.keep("Saving the correction", partial(_save, folder, trials)).load()
     if gain is None:
         runner.note("A learned correction did not improve on the fusion in held-out subjects, so none is kept.")
     else:
@@ -126,11 +127,15 @@ def _examples(library: Library, spacing: float, most: int, item: Voted) -> Examp
     return Examples.of(contests, truth, most, np.random.default_rng([library.config.seed, index]))
 
 
-def _train(library: Library, spacing: float, folder: Path, stored: list[Stored[Examples | None]]) -> float | None:
+def _trial(library: Library, spacing: float, stored: list[Stored[Examples | None]], fold: int) -> Trial | None:
     examples = [part for handle in stored if (part := handle.load())]
     if len(examples) < FEWEST_TO_LEARN_FROM:
         return None
-    learned, gain = learn(examples, library.values, spacing, library.config.seed)
+    return trial(examples, library.values, spacing, library.config.seed, fold)
+
+
+def _save(folder: Path, trials: list[Stored[Trial | None]]) -> float | None:
+    learned, gain = conclude([handle.load() for handle in trials])
     if learned is None:
         return None
     correction.write_correction(learned, folder / correction.NAME)

@@ -5,7 +5,7 @@ import pytest
 
 from atlascore import InputError
 from atlascore.fusion.correction import Contests
-from atlascore.fusion.learning import Examples, learn
+from atlascore.fusion.learning import FOLDS, Examples, conclude, trial
 from atlascore.fusion.texture import texture_of
 from atlascore.fusion.votes import Fused
 from atlascore.geometry import Grid, Image
@@ -30,7 +30,7 @@ def learned(bias):
     cases = [case(seed, bias) for seed in range(6)]
     random = np.random.default_rng(0)
     examples = [Examples.of(Contests(GRID, t, fused, [7], 1.0), truth, 900, random) for t, fused, truth in cases]
-    return learn(examples, [7], 1.0, 0)
+    return conclude([trial(examples, [7], 1.0, 0, fold) for fold in range(FOLDS)])
 
 
 @pytest.fixture(scope="module")
