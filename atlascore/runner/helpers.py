@@ -66,8 +66,13 @@ class Helpers:
         except Empty:
             return False
         try:
+            packed = pickle.dumps(job)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            self._idle.put(helper)
+            return False
+        try:
             pipe = cast(IO[bytes], helper.stdin)
-            pickle.dump(pickle.dumps(job), pipe)
+            pickle.dump(packed, pipe)
             pipe.flush()
         except OSError:
             return False

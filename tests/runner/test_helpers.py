@@ -63,6 +63,7 @@ def test_errors_and_compiling_fall_to_the_caller_and_the_helper_goes_on(helpers,
     with pytest.raises(InputError, match="is empty"):
         helpers.run(refuse)
     assert signer(helpers, compile_and_sign, tmp_path / "a") == os.getpid()
+    assert signer(helpers, lambda path: sign(path), tmp_path / "a") == os.getpid()
     with using_cores(2):
         assert signer(helpers, sign, tmp_path / "a") == os.getpid()
     assert signer(helpers, sign, tmp_path / "a") == helper
