@@ -20,7 +20,7 @@ from atlascore.fusion.boxes import BoxRule, consolidate_boxes, majority_mask, sq
 from atlascore.geometry import Image, LabelMap, resample, resample_labels
 from atlascore.geometry.image import bounding_box
 from atlascore.geometry.intensity import prepared
-from atlascore.io.images import read_image, read_labels
+from atlascore.io.images.volumes import read_image, read_labels
 from atlascore.registration.engines import Engine, Pair
 from atlascore.registration.moments import subsampled
 

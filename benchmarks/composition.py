@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 
 import atlascore
+from atlascore.atlas.stored import Atlas
 from atlascore.config import Config
 from atlascore.evaluation.agreement import tanimoto
 from atlascore.evaluation.overlap import mean_dice
 from atlascore.geometry import Image, LabelMap, resample_labels
-from atlascore.io.atlas import Atlas
-from atlascore.io.images import read_image, read_labels, write_image
+from atlascore.io.images.volumes import read_image, read_labels, write_image
 
 CLASSES = {"WM": 1, "GM": 2, "CSF": 3}
 RANDOM_TARGETS = 3

@@ -16,7 +16,7 @@ import numpy as np
 
 from atlascore import Config
 from atlascore.geometry.intensity import prepared
-from atlascore.io.images import read_image
+from atlascore.io.images.volumes import read_image
 from atlascore.kernels import correlation, filters, inverses, sampling, steps
 from atlascore.kernels.jit import using_cores
 from atlascore.registration.engines import Engine, Pair

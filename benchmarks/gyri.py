@@ -19,7 +19,7 @@ from tissue_overlap import aligned, tissue_scores
 
 import atlascore
 from atlascore.geometry import Grid, Image, LabelMap
-from atlascore.io.images import read_image, write_image
+from atlascore.io.images.volumes import read_image, write_image
 
 SIZE, PER_BRANCH = 80, 20
 METHODS = ("mean", "tree", "absorb")

@@ -17,8 +17,8 @@ import numpy as np
 
 import atlascore
 from atlascore.evaluation.overlap import mean_dice
-from atlascore.io.images import read_labels
-from atlascore.io.sources import subject_id
+from atlascore.io.cohorts.sources import subject_id
+from atlascore.io.images.volumes import read_labels
 
 SETTINGS = {
     "joint": {},

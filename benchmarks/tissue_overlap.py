@@ -18,9 +18,9 @@ import numpy as np
 import atlascore
 from atlascore.evaluation.agreement import agreement
 from atlascore.geometry import Image, LabelMap, resample, resample_labels
-from atlascore.io.images import read_image, read_labels
+from atlascore.io.images.volumes import read_image, read_labels
 from atlascore.io.tables import read_table
-from atlascore.io.transforms import read_transform
+from atlascore.io.transforms.hdf5 import read_transform
 from atlascore.templates.probabilities import Votes
 
 TISSUES = ("GM", "WM", "VN")

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import atlascore
-from atlascore.workflows.phantom import write_phantoms
+from atlascore.phantom import write_phantoms
 
 SIZE_2D = 80
 SIZE_3D = 40

@@ -6,23 +6,23 @@ from pathlib import Path
 
 import numpy as np
 
+from atlascore.atlas import assembly, members, shared_files
+from atlascore.atlas.stored import Atlas, Manifest
+from atlascore.atlas.template_update import with_new_template
+from atlascore.atlas.updates import publish, settle
 from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.findings import Section
 from atlascore.geometry import Grid, Image, LabelMap, Transform
-from atlascore.io.atlas import Atlas, Manifest
-from atlascore.io.cohort import Source, cohort_label_names, find_cohort
+from atlascore.intake import Entry, inputs_of, take_in
+from atlascore.io.cohorts.finding import Source, cohort_label_names, find_cohort
 from atlascore.io.files import PathLike, folded
 from atlascore.io.findings import read_sections
 from atlascore.io.label_names import LabelName
-from atlascore.io.updates import publish, settle
 from atlascore.runner.run import Run, open_run
 from atlascore.tasks import OnProgress, Stored
 from atlascore.templates.newcomers import join
 from atlascore.templates.probabilities import Votes
-from atlascore.workflows import assembly, atlas_files, members
-from atlascore.workflows.intake import Entry, inputs_of, take_in
-from atlascore.workflows.template_update import with_new_template
 
 _EARLIER = "This dates from before the latest subjects were added. "
 
@@ -57,7 +57,7 @@ def add(
         if sources or (update_template and not all(subject.in_template for subject in old.subjects)):
             manifest, sections = _drafted(old, sources, names | old.label_names, update_template, run, config)
             new = Atlas(old.folder, manifest, run.draft)
-            run.keep("Writing the report", partial(atlas_files.write_index, run.draft, new, sections))
+            run.keep("Writing the report", partial(shared_files.write_index, run.draft, new, sections))
             publish(run.draft, old.folder)
     return Path(atlas)
 
@@ -137,4 +137,4 @@ def _with_old_template(
 
 
 def _count_votes(folder: Path, old: Atlas, grid: Grid, warped: list[Stored[members.Warped]]) -> None:
-    atlas_files.write_labels(folder, old.votes(grid) if old.labelled else Votes.none(grid), warped)
+    shared_files.write_labels(folder, old.votes(grid) if old.labelled else Votes.none(grid), warped)

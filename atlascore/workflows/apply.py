@@ -8,8 +8,8 @@ from atlascore.errors import InputError
 from atlascore.facet.labels import transfer_labels
 from atlascore.geometry import Image, LabelMap, resample
 from atlascore.io.files import PathLike
-from atlascore.io.foreign_transforms import read_any_transform
-from atlascore.io.images import check_writable, read_image, read_labels, write_image
+from atlascore.io.images.volumes import check_writable, read_image, read_labels, write_image
+from atlascore.io.transforms.foreign import read_any_transform
 from atlascore.runner.clock import Clock
 from atlascore.runner.compiling import announcing_compilation
 from atlascore.tasks import OnProgress

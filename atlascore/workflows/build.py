@@ -4,20 +4,20 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from atlascore.atlas.assembly import assemble
+from atlascore.atlas.shared_files import write_index
+from atlascore.atlas.stored import Atlas
 from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.fusion.effort import subjects_to_learn_from
-from atlascore.io.atlas import Atlas
-from atlascore.io.cohort import cohort_label_names, find_cohort
+from atlascore.intake import aligned_cohort, inputs_of, take_in
+from atlascore.io.cohorts.finding import cohort_label_names, find_cohort
 from atlascore.io.files import PathLike
 from atlascore.runner.run import Run, open_run
 from atlascore.tasks import OnProgress
 from atlascore.templates.averaging import recentre
 from atlascore.templates.cohort import Alignment, Cohort
 from atlascore.templates.methods import align_cohort, check_method
-from atlascore.workflows.assembly import assemble
-from atlascore.workflows.atlas_files import write_index
-from atlascore.workflows.intake import aligned_cohort, inputs_of, take_in
 
 _LEARNING_SHARE = 0.7  # Of what follows the reading.
 
@@ -56,7 +56,7 @@ def build(
         run.expect("Saving the atlas", 0.11, 3 * len(entries) + len(alignment.maps) + 3)
         manifest, sections = assemble(folder, entries, run.digests, group.grid, alignment, names, run, config)
         if teachers and manifest.label_names:
-            from atlascore.workflows.segment_subjects import learn_correction
+            from atlascore.segmentation.leave_one_out import learn_correction
 
             run.reserve(0)
             learn_correction(Atlas(folder, manifest), folder, teachers, run, config, 0.97 * _LEARNING_SHARE)

@@ -8,10 +8,10 @@ from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.evaluation.overlap import mean_dice
 from atlascore.io.files import PathLike, entries
-from atlascore.io.images import read_labels
+from atlascore.io.images.volumes import read_labels
+from atlascore.phantom import write_phantoms
 from atlascore.tasks import OnProgress, Progress
 from atlascore.workflows.build import build
-from atlascore.workflows.phantom import write_phantoms
 from atlascore.workflows.segment import segment
 
 _SUBJECTS = 6

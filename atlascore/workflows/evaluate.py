@@ -9,7 +9,7 @@ from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.evaluation.summary import Assessment
 from atlascore.findings import Table
-from atlascore.io.cohort_table import TABLE_EXTENSIONS
+from atlascore.io.cohorts.table import TABLE_EXTENSIONS
 from atlascore.io.files import PathLike, atomic
 from atlascore.io.tables import write_csv
 from atlascore.report.page import write_report
@@ -83,11 +83,11 @@ def _study(
     if (fixed_labels or moving_labels) and not registration:
         raise InputError(f"Fixed and moving labels check a registration, but {found} is no folder that register wrote.")
     if atlas:
-        from atlascore.workflows.evaluate_atlas import AtlasStudy
+        from atlascore.scoring.atlases import AtlasStudy
 
         return AtlasStudy(found, truth, config)
     if found.is_file() and found.suffix.lower() in TABLE_EXTENSIONS:
-        from atlascore.workflows.evaluate_raters import RaterStudy
+        from atlascore.scoring.raters import RaterStudy
 
         if truth is not None:
             raise InputError(
@@ -98,10 +98,10 @@ def _study(
         wanted = "fixed image" if registration else "true labels"
         raise InputError(f"{found} is neither an atlas nor a CSV table. Give the {wanted} as well, as TRUTH.")
     if registration:
-        from atlascore.workflows.evaluate_registration import RegistrationStudy
+        from atlascore.scoring.registrations import RegistrationStudy
 
         return RegistrationStudy(found, truth, (fixed_labels, moving_labels), out, config)
-    from atlascore.workflows.evaluate_labels import LabelComparison
+    from atlascore.scoring.labels import LabelComparison
 
     return LabelComparison(found, truth, config)
 

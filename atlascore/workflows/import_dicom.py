@@ -9,7 +9,7 @@ from atlascore.errors import InputError
 from atlascore.io.dicom.reading import candidates, damage_notes, read_volume, refusal
 from atlascore.io.dicom.survey import Survey, Volume, survey
 from atlascore.io.files import PathLike
-from atlascore.io.images import scan_of, write_image
+from atlascore.io.images.volumes import scan_of, write_image
 from atlascore.io.raw import flattened
 from atlascore.io.tables import write_csv
 from atlascore.runner.run import open_run

@@ -9,17 +9,17 @@ from atlascore.errors import InputError
 from atlascore.evaluation.checks import overlap_table, registration_checks
 from atlascore.evaluation.misfits import NO_FIT
 from atlascore.geometry import Image, Transform, resample, resample_covered, resample_labels
-from atlascore.io.cohort import Source, source_files, source_of
+from atlascore.intake import Trimmed, read_all
+from atlascore.io.cohorts.finding import Source, source_files, source_of
 from atlascore.io.files import PathLike
-from atlascore.io.images import write_image
-from atlascore.io.transforms import write_both_ways
+from atlascore.io.images.volumes import write_image
+from atlascore.io.transforms.hdf5 import write_both_ways
 from atlascore.registration.engines import Engine, Pair
 from atlascore.registration.metrics import fit_of
 from atlascore.report.methods import Methods
 from atlascore.report.register import write_register_report
 from atlascore.runner.run import open_run
 from atlascore.tasks import OnProgress, Runner
-from atlascore.workflows.intake import Trimmed, read_all
 
 
 def register(

@@ -9,24 +9,24 @@ from pathlib import Path
 
 import numpy as np
 
+from atlascore.atlas.correction import NAME, read_correction
+from atlascore.atlas.stored import Atlas
 from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.fusion.correction import Correction
 from atlascore.fusion.effort import is_close_match
-from atlascore.io.atlas import Atlas
-from atlascore.io.cohort import Source, find_scans
-from atlascore.io.correction import NAME, read_correction
+from atlascore.intake import inputs_of
+from atlascore.io.cohorts.finding import Source, find_scans
 from atlascore.io.files import PathLike, atomic, reading
-from atlascore.io.surfaces import require_vtk
+from atlascore.io.labels.surfaces import require_vtk
 from atlascore.io.tables import write_csv
 from atlascore.report.methods import Methods
 from atlascore.report.segment import ScanRow, write_segment_report
 from atlascore.runner.run import Run, open_run
+from atlascore.segmentation import steps
+from atlascore.segmentation.library import Library, dimensions_of, segmenting_config, wanted_labels
+from atlascore.segmentation.steps import Outcome
 from atlascore.tasks import OnProgress
-from atlascore.workflows import segment_scan
-from atlascore.workflows.intake import inputs_of
-from atlascore.workflows.segment_atlas import Library, dimensions_of, segmenting_config, wanted_labels
-from atlascore.workflows.segment_scan import Outcome
 
 _COLUMNS = ["subject", "label", "name", "volume", "unit", "percentile", "atlas_median", "confidence"]
 _BOX_COLUMNS = ["box_centre_x", "box_centre_y", "box_centre_z", "box_size_i", "box_size_j", "box_size_k"]
@@ -84,7 +84,7 @@ def _segment(
     sources: list[Source], atlas: Atlas, correction: Correction | None, out: Path, run: Run, config: Config
 ) -> None:
     run.expect("Checking the scans", 0.02, len(sources))
-    checked = run.map("Checking the scans", partial(segment_scan.problem_with, dimensions_of(atlas), config), sources)
+    checked = run.map("Checking the scans", partial(steps.problem_with, dimensions_of(atlas), config), sources)
     problems = {source: problem for source, stored in zip(sources, checked, strict=True) if (problem := stored.load())}
     if len(problems) == len(sources):
         raise InputError("\n".join(f"{source.id}: {problem}" for source, problem in problems.items()))
@@ -102,10 +102,10 @@ def _segment(
         share = (0.97 - reading_share) * len(batch) / len(sound)
         aligning, name = 4 / (4 + library.voters), f"{stage}registering to the template".capitalize()
         run.expect(name, aligning * share, len(batch))
-        arrivals = run.map(name, partial(segment_scan.arrive, library, template), batch)
-        placed = run.map(f"{stage}choosing subjects".capitalize(), partial(segment_scan.place, library), arrivals)
+        arrivals = run.map(name, partial(steps.arrive, library, template), batch)
+        placed = run.map(f"{stage}choosing subjects".capitalize(), partial(steps.place, library), arrivals)
         scans = list(zip(zip(batch, arrivals, strict=True), placed, strict=True))
-        finish = partial(segment_scan.finish, library, correction, out)
+        finish = partial(steps.finish, library, correction, out)
         for source, stored in zip(batch, library.vote(run, stage, (1 - aligning) * share, scans, finish), strict=True):
             outcomes[source.id] = _announced(stored.load(), run)
         run.discard([*arrivals, *placed])

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from atlascore.config import Config
-from atlascore.io.cohort import find_cohort
+from atlascore.intake import aligned_cohort, inputs_of, take_in
+from atlascore.io.cohorts.finding import find_cohort
 from atlascore.io.files import PathLike
 from atlascore.io.tables import write_csv
 from atlascore.registration.engines import Engine
@@ -16,7 +17,6 @@ from atlascore.runner.run import open_run
 from atlascore.selection.ranking import REFERENCE, Selection, check_selectable, description, select_target
 from atlascore.selection.sections import selection_sections
 from atlascore.tasks import OnProgress
-from atlascore.workflows.intake import aligned_cohort, inputs_of, take_in
 
 
 def select(

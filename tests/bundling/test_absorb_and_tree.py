@@ -10,7 +10,7 @@ from atlascore import Config, InputError
 from atlascore.bundling import bundles
 from atlascore.bundling.moves import step_towards
 from atlascore.geometry import Grid, Image, Transform, resample
-from atlascore.io.images import read_image
+from atlascore.io.images.volumes import read_image
 from atlascore.registration.engines import Engine
 from atlascore.runner.memory import MemoryRunner
 from atlascore.tasks import Held

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import atlascore
 from atlascore import Config, Progress
 from atlascore.evaluation.overlap import mean_dice
-from atlascore.io.images import read_labels
+from atlascore.io.images.volumes import read_labels
 from atlascore_cli import options
 from atlascore_cli.display import Bar, Outcome, time_left
 from atlascore_cli.main import app

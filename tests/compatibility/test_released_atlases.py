@@ -13,10 +13,10 @@ import pytest
 
 import atlascore
 from atlascore import InputError
+from atlascore.atlas.stored import FORMAT, Atlas
 from atlascore.evaluation.overlap import mean_dice
 from atlascore.geometry import resample_labels
-from atlascore.io.atlas import FORMAT, Atlas
-from atlascore.io.images import read_labels
+from atlascore.io.images.volumes import read_labels
 
 
 @pytest.fixture(params=range(1, FORMAT + 1))

@@ -16,7 +16,7 @@ from atlascore.evaluation.overlap import mean_dice
 from atlascore.geometry import Field, Grid, Image, LabelMap, Transform, resample, resample_labels
 from atlascore.geometry.intensity import normalised
 from atlascore.geometry.pose import about
-from atlascore.io.images import write_image
+from atlascore.io.images.volumes import write_image
 from atlascore.registration.engines import Engine
 from atlascore.runner.memory import MemoryRunner
 from atlascore.tasks import Held

@@ -5,10 +5,10 @@ import pytest
 
 import atlascore
 from atlascore import Config
+from atlascore.atlas.stored import Atlas
 from atlascore.evaluation.overlap import mean_dice
 from atlascore.geometry import LabelMap
-from atlascore.io.atlas import Atlas
-from atlascore.io.images import read_labels, write_image
+from atlascore.io.images.volumes import read_labels, write_image
 from tests.composition.test_composition_method import T1, T2, anatomy, scan
 
 

@@ -10,10 +10,10 @@ from atlascore import Config
 from atlascore.evaluation.overlap import mean_dice
 from atlascore.geometry import Field, Grid, Image, LabelMap, Transform
 from atlascore.geometry.intensity import prepared
-from atlascore.io.images import read_labels
+from atlascore.io.images.volumes import read_labels
 from atlascore.kernels.jit import using_cores
+from atlascore.phantom import phantom
 from atlascore.registration.engines import Engine, Pair
-from atlascore.workflows.phantom import phantom
 
 FLAT, SOLID = Grid.upright((80, 90)), Grid.upright((32, 36, 40))
 

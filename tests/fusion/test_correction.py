@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from atlascore import InputError
+from atlascore.atlas.correction import read_correction, write_correction
 from atlascore.fusion.correction import Contests
 from atlascore.fusion.learning import FOLDS, Examples, conclude, trial
 from atlascore.fusion.texture import texture_of
 from atlascore.fusion.votes import Fused
 from atlascore.geometry import Grid, Image
-from atlascore.io.correction import read_correction, write_correction
 
 GRID = Grid.upright((64, 64))
 

@@ -8,7 +8,6 @@ import SimpleITK as sitk
 
 from atlascore.config import Config
 from atlascore.fusion import patches
-from atlascore.fusion.carrying import trusted
 from atlascore.fusion.methods import fuse
 from atlascore.fusion.patches import RIDGE, Reach, fuse_patches
 from atlascore.fusion.texture import in_contrast_of, texture_like, texture_of
@@ -16,6 +15,7 @@ from atlascore.fusion.votes import ABSENT, BACKGROUND, Vote, decode, encode
 from atlascore.fusion.voting import majority, staple
 from atlascore.geometry import Grid, Image, LabelMap
 from atlascore.kernels.jit import using_cores
+from atlascore.segmentation.carrying import trusted
 
 FUSIONS = ["joint", "weighted", "vote", "staple"]
 

@@ -9,8 +9,8 @@ from atlascore import InputError
 from atlascore.config.input import InputSettings
 from atlascore.geometry import Grid, LabelMap
 from atlascore.io import files
-from atlascore.io.cohort import cohort_label_names, find_cohort, find_scans, read_source, source_files
-from atlascore.io.images import write_image
+from atlascore.io.cohorts.finding import cohort_label_names, find_cohort, find_scans, read_source, source_files
+from atlascore.io.images.volumes import write_image
 from atlascore.io.tables import read_table, write_csv
 from tests.io.dicom_series import classic, noise, radiograph, save
 

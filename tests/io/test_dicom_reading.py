@@ -10,7 +10,7 @@ from pydicom.dataset import Dataset
 
 from atlascore import InputError
 from atlascore.config.input import InputSettings
-from atlascore.io.cohort import read_source, source_of
+from atlascore.io.cohorts.finding import read_source, source_of
 from tests.io.dicom_series import (
     GAP,
     OBLIQUE,

@@ -8,8 +8,8 @@ import pytest
 
 from atlascore.config.input import InputSettings
 from atlascore.geometry import LabelMap
-from atlascore.io.cohort import read_source, source_of
-from atlascore.io.dicom_seg import write_seg
+from atlascore.io.cohorts.finding import read_source, source_of
+from atlascore.io.dicom.seg import write_seg
 from atlascore.io.label_names import LabelName
 from tests.io.dicom_series import OBLIQUE, ORIGIN, classic, enhanced, positions_of, radiograph, save
 
@@ -45,7 +45,7 @@ def segment(tmp_path, kind, keep=True):
     settings = InputSettings(series="echo2" if kind == "echoes" else None)
     image = read_source(source, settings).image
     labels = np.select([image.voxels == 100, image.voxels == 200], list(NAMES)) * keep
-    write_seg(source, settings, LabelMap(image.grid, labels), NAMES, tmp_path / "seg.dcm")
+    write_seg(source.image, source.settings(settings), LabelMap(image.grid, labels), NAMES, tmp_path / "seg.dcm")
     return {dataset.SOPInstanceUID: dataset for dataset in datasets}, pydicom.dcmread(tmp_path / "seg.dcm")
 
 

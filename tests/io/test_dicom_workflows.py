@@ -9,8 +9,8 @@ import SimpleITK as sitk
 
 import atlascore
 from atlascore.geometry import Image
-from atlascore.io.images import write_image
-from atlascore.workflows.phantom import phantom
+from atlascore.io.images.volumes import write_image
+from atlascore.phantom import phantom
 from tests.io.dicom_series import IDENTITY, classic, enhanced, from_image, noise, save
 
 FAST = atlascore.Config(preset="fast", fusion="vote")

@@ -14,8 +14,8 @@ from atlascore import InputError
 from atlascore.config.input import InputSettings
 from atlascore.geometry import Grid, Image, LabelMap, resample_labels
 from atlascore.geometry.itk import from_itk, to_itk
-from atlascore.io.cohort import Source, read_source
-from atlascore.io.images import read_image, read_labels, write_image
+from atlascore.io.cohorts.finding import Source, read_source
+from atlascore.io.images.volumes import read_image, read_labels, write_image
 from tests.io.dicom_series import OBLIQUE, grid_points, noise
 
 VOXELS = noise(shape=(6, 7, 8))

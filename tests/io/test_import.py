@@ -7,7 +7,7 @@ import SimpleITK as sitk
 
 import atlascore
 from atlascore.config.input import InputSettings
-from atlascore.io.cohort import find_cohort, read_source, source_of
+from atlascore.io.cohorts.finding import find_cohort, read_source, source_of
 from tests.io.dicom_series import IDENTITY, classic, noise, positions_of, radiograph, save
 
 MOSAIC = {"SeriesNumber": 9, "SeriesDescription": "bold", "ImageType": ["ORIGINAL", "PRIMARY", "MOSAIC"]}

@@ -6,7 +6,7 @@ import SimpleITK as sitk
 
 from atlascore import InputError
 from atlascore.config.input import InputSettings
-from atlascore.io.cohort import Source, read_source
+from atlascore.io.cohorts.finding import Source, read_source
 from atlascore.io.label_names import LabelName, disagreements, named, read_label_names
 from tests.io.dicom_series import noise
 

@@ -10,13 +10,13 @@ from atlascore.config import Config
 from atlascore.findings import Chart, Gallery, Heatmap, Picture, Section, Series, Table
 from atlascore.geometry import Grid, Image
 from atlascore.io.label_names import LabelName
+from atlascore.phantom import phantom
 from atlascore.report.build import SubjectRow, write_build_report
 from atlascore.report.methods import Methods
 from atlascore.report.page import write_report
 from atlascore.report.previews import aligned_preview, labelled_preview
 from atlascore.report.register import write_register_report
 from atlascore.report.segment import ScanRow, write_segment_report
-from atlascore.workflows.phantom import phantom
 
 MARKUP = "</script></title></svg>\"'><i id=stray onclick=alert(1)>{{7*7}}&amp;é"
 METHODS = Methods(Config(seed=3), "Something was done.")

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from atlascore.geometry.grid import apply_matrix
-from atlascore.workflows.phantom import LABELS, phantom
+from atlascore.phantom import LABELS, phantom
 
 VALUES = {name: value for value, (name, _) in LABELS.items()}
 

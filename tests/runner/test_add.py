@@ -8,10 +8,10 @@ import SimpleITK as sitk
 
 import atlascore
 from atlascore import Config, InputError
+from atlascore.atlas.stored import Atlas
 from atlascore.findings import Chart, Gallery, Heatmap, Picture, Section, Series, Table
-from atlascore.io.atlas import Atlas
 from atlascore.io.findings import read_sections, write_sections
-from atlascore.workflows.phantom import write_phantoms
+from atlascore.phantom import write_phantoms
 from benchmarks.long_runs import carried, dice, differences
 from tests.conftest import SIZE_2D
 

@@ -13,9 +13,9 @@ import pytest
 import atlascore
 from atlascore import Config, InputError, runner
 from atlascore.kernels.jit import using_cores
+from atlascore.phantom import write_phantoms
 from atlascore.runner.helpers import Helpers
 from atlascore.runner.resources import Needs
-from atlascore.workflows.phantom import write_phantoms
 from benchmarks.long_runs import ATLASCORE, differences
 
 

@@ -11,8 +11,8 @@ import pytest
 
 import atlascore
 from atlascore import Config, InputError
-from atlascore.io.atlas import Atlas
-from atlascore.workflows.phantom import write_phantoms
+from atlascore.atlas.stored import Atlas
+from atlascore.phantom import write_phantoms
 from benchmarks.long_runs import ATLASCORE, differences, killed
 
 METHODS = typing.get_args(Config.model_fields["method"].annotation)

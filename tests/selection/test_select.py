@@ -9,7 +9,8 @@ import atlascore
 from atlascore import Config, InputError
 from atlascore.geometry import Grid, Image, resample
 from atlascore.geometry.intensity import normalised
-from atlascore.io.images import read_image, write_image
+from atlascore.io.images.volumes import read_image, write_image
+from atlascore.phantom import phantom
 from atlascore.registration.engines import Engine
 from atlascore.runner.memory import MemoryRunner
 from atlascore.selection.linear import calibrated
@@ -18,7 +19,6 @@ from atlascore.selection.ranking import select_target, way_for
 from atlascore.selection.target import align
 from atlascore.tasks import Held
 from atlascore.templates.cohort import Cohort, Subject
-from atlascore.workflows.phantom import phantom
 
 HEAD = normalised(phantom(0, size=64, ndim=2)[0])
 GRID = Grid.upright((64, 64))

@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
-from atlascore.workflows.phantom import LABELS, phantom
+from atlascore.phantom import LABELS, phantom
 from tests.slicer import application, pythonqt
 from tests.slicer.application import HOME, ROOT, slicer, vtk
 from tests.slicer.user import User

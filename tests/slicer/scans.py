@@ -6,7 +6,7 @@ import SimpleITK as sitk
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
 from scipy.spatial.transform import Rotation
 
-from atlascore.workflows.phantom import FIELD_OF_VIEW, phantom
+from atlascore.phantom import FIELD_OF_VIEW, phantom
 from tests.slicer.application import slicer, vtk
 
 SIZE = 40

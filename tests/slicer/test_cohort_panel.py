@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from atlascore.workflows.phantom import phantom
+from atlascore.phantom import phantom
 from tests.slicer import scans
 from tests.slicer.application import DicomDatabase, slicer
 from tests.slicer.pythonqt import QtWidgets

@@ -8,7 +8,7 @@ import psutil
 import pytest
 import SimpleITK as sitk
 
-from atlascore.workflows.phantom import LABELS, phantom
+from atlascore.phantom import LABELS, phantom
 from tests.slicer import scans
 from tests.slicer.application import DicomDatabase, logic, slicer
 from tests.slicer.pythonqt import QtCore, QtWidgets

@@ -3,7 +3,7 @@ import pytest
 import SimpleITK as sitk
 
 from atlascore.geometry.grid import apply_matrix
-from atlascore.workflows.phantom import phantom
+from atlascore.phantom import phantom
 from tests.slicer import scans
 from tests.slicer.application import slicer, vtk
 

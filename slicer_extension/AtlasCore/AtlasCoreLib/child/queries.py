@@ -10,20 +10,20 @@ from typing import Any
 
 import numpy as np
 
+from atlascore.atlas.stored import Atlas
 from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.evaluation.overlap import label_boxes
 from atlascore.findings import Chart, Series
 from atlascore.geometry.grid import apply_matrix
-from atlascore.io import layouts
-from atlascore.io.atlas import Atlas
-from atlascore.io.cohort import Source, cohort_label_names, list_cohort, read_source, source_of
+from atlascore.intake import read_trimmed
+from atlascore.io.cohorts import layouts
+from atlascore.io.cohorts.finding import Source, cohort_label_names, list_cohort, read_source, source_of
 from atlascore.io.files import name_problem
 from atlascore.io.findings import read_sections
-from atlascore.io.images import write_image
-from atlascore.io.slicer_outputs import write_segmentation
+from atlascore.io.images.volumes import write_image
+from atlascore.io.labels.slicer_outputs import write_segmentation
 from atlascore.tasks import Progress
-from atlascore.workflows.intake import read_trimmed
 from atlascore_cli.display import JsonLines, Outcome
 from atlascore_cli.ending import follow_parent, leave, reporting
 

@@ -1,0 +1,138 @@
+"""From aligned subjects to the files of an atlas, for `build` and `add`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from atlascore.atlas import members, shared_files
+from atlascore.atlas.stored import Manifest, Member
+from atlascore.config import Config
+from atlascore.config.schema import MACHINE_SETTINGS
+from atlascore.evaluation.agreement import Agreement
+from atlascore.evaluation.overlap import Overlap, overlaps
+from atlascore.findings import Section
+from atlascore.geometry import Grid, Image, LabelMap, resample
+from atlascore.geometry.intensity import Window
+from atlascore.intake import Entry
+from atlascore.io.images.volumes import write_image
+from atlascore.io.label_names import LabelName, named
+from atlascore.runner.run import Run
+from atlascore.tasks import Stored
+from atlascore.templates.cohort import STAND_IN, Alignment
+from atlascore.templates.probabilities import Votes
+
+_SAME_UNITS_WITHIN = 0.4
+"""Scans whose windows agree to this share of their width are taken to be in one calibrated unit."""
+
+
+def assemble(
+    folder: Path,
+    entries: list[Entry],
+    digests: Mapping[str, str],
+    grid: Grid,
+    alignment: Alignment,
+    names: dict[int, LabelName],
+    run: Run,
+    config: Config,
+) -> tuple[Manifest, list[Section]]:
+    """Write the subjects, their averages and the method's maps. Gives what `write_index` still has to write."""
+    entries = [
+        replace(e, stand_in=alignment.maps.get(f"subjects/{e.subject.id}/{STAND_IN}", e.stand_in)) for e in entries
+    ]
+    units, rescaled = _cohort_units([entry.window for entry in entries if entry.stand_in is None])
+    save = partial(members.save_member, folder, grid, units, config, rescale=rescaled)
+    warped = run.map("Saving the subjects", save, list(zip(entries, alignment.transforms, strict=True)))
+    sums = run.sum("Averaging", partial(members.moments, units), warped)
+    template = run.keep(
+        "Saving the template", partial(shared_files.write_template, folder, grid, units, len(entries), sums)
+    )
+    views = {entry.subject.id: entry.view for entry in entries}
+    run.map("Saving the method's maps", partial(_save_map, folder, views), list(alignment.maps.items()))
+
+    assess = partial(members.assess, folder, template, units, config)
+    qualities = run.map("Checking the fits", assess, list(zip(entries, warped, strict=True)))
+    subjects = records(entries, qualities, digests, alignment.flags, [], run)
+    names = label_names(entries, subjects, names)
+    labelled = [stored for entry, stored in zip(entries, warped, strict=True) if entry.labelled]
+    manifest = Manifest(
+        settings=config.model_dump(
+            mode="json", exclude=dict.fromkeys(MACHINE_SETTINGS, True) | {"input": {"label_names", "series"}}
+        ),
+        description=alignment.description,
+        references=alignment.references,
+        method_flags=alignment.flags,
+        mean_shape=alignment.recentre and not alignment.maps,
+        window=units,
+        rescaled=rescaled,
+        label_names=names,
+        subjects=subjects,
+    )
+    return manifest, alignment.sections + (_fuse_labels(folder, grid, labelled, names, run) if labelled else [])
+
+
+def records(
+    entries: list[Entry],
+    measured: list[Stored[members.Quality]],
+    digests: Mapping[str, str],
+    method_flags: Mapping[str, str],
+    others: list[Member],
+    run: Run,
+) -> list[Member]:
+    """Make the subjects' records, and warn of those that stand out among themselves and the `others`."""
+    qualities, subjects = [stored.load() for stored in measured], []
+    fits = [quality.fit for quality in qualities] + [other.fit for other in others]
+    for entry, quality in zip(entries, qualities, strict=True):
+        name = entry.subject.id
+        flags = members.warnings_on(quality, fits) + ([method_flags[name]] if name in method_flags else [])
+        for flag in flags:
+            run.note(f"{name}: {flag}", warning=True)
+        subjects.append(members.member_of(entry, quality, digests[name], flags))
+    return subjects
+
+
+def label_names(entries: list[Entry], subjects: list[Member], known: dict[int, LabelName]) -> dict[int, LabelName]:
+    """Name every label of the subjects: as it is known, else as the entries' own files do, else by its value."""
+    values = sorted({value for subject in subjects for value in subject.volumes})
+    for entry in entries:
+        if entry.labelled and any(value not in known for value in values):
+            known = entry.scan.load().label_names | known
+    return named(values, known)
+
+
+def _cohort_units(windows: list[Window]) -> tuple[Window, bool]:
+    """Give the cohort's usual window, and whether scans must be scaled to it lest the brightest outweigh the rest."""
+    ends = np.array([(window.low, window.high) for window in windows])
+    low, span = np.median(ends[:, 0]), np.median(ends[:, 1] - ends[:, 0])
+    farthest = np.abs(ends - (low, low + span)).max()
+    calibrated = farthest <= _SAME_UNITS_WITHIN * span or all(window.may_be_hounsfield for window in windows)
+    return Window(float(low), float(low + span)), not calibrated
+
+
+def _fuse_labels(
+    folder: Path, grid: Grid, warped: list[Stored[members.Warped]], names: dict[int, LabelName], run: Run
+) -> list[Section]:
+    """Write the label probabilities, and describe how well the aligned labels agree."""
+    fused = run.keep("Counting label votes", partial(shared_files.write_labels, folder, Votes.none(grid), warped))
+    if len(warped) < 2:
+        return []
+    votes, labels = fused.load()
+    most_probable = run.keep("Keeping the most probable labels", lambda: labels)
+    compared = run.map("Comparing the labels", partial(_compare, most_probable), warped)
+    agreement = Agreement.of((stored.load() for stored in compared), *votes.ranked(len(warped)))
+    return [agreement.section({value: label.name for value, label in names.items()})]
+
+
+def _compare(most_probable: Stored[LabelMap], warped: Stored[members.Warped]) -> dict[int, Overlap]:
+    labels = warped.load().labels
+    assert labels is not None
+    return overlaps(labels, most_probable.load())
+
+
+def _save_map(folder: Path, views: dict[str, Grid], item: tuple[str, Stored[Image]]) -> None:
+    """Write an image of the method's. One that belongs to a subject goes back on that scan's own grid."""
+    name, image = Path(item[0]), item[1].load()
+    view = views.get(name.parent.name) if name.parts[0] == "subjects" else None
+    write_image(image if view is None else resample(image, view, outside=0), folder / name)

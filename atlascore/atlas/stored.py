@@ -1,0 +1,228 @@
+"""An atlas folder: plain data, complete in itself. `atlas.json` is written last and alone says what belongs to it."""
+
+import json
+import zipfile
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ValidationError, field_validator
+
+from atlascore import __version__
+from atlascore.atlas.updates import current
+from atlascore.config import Config
+from atlascore.config.schema import MACHINE_SETTINGS, named_settings, without_defaults
+from atlascore.config.text import dotted
+from atlascore.errors import InputError
+from atlascore.geometry import Grid, Image, LabelMap, Transform
+from atlascore.geometry.intensity import Window
+from atlascore.io.arrays import write_arrays
+from atlascore.io.files import PathLike, atomic, name_problem, reading
+from atlascore.io.images.volumes import read_image, read_labels
+from atlascore.io.label_names import LabelName
+from atlascore.io.transforms.hdf5 import read_transform
+from atlascore.templates.averaging import core_of
+from atlascore.templates.cohort import STAND_IN
+from atlascore.templates.probabilities import Votes
+
+FORMAT = 1
+"""Raise it with any change that an earlier release would misread, and keep reading every earlier one."""
+
+
+class Member(BaseModel, frozen=True):
+    """What the atlas records of one subject."""
+
+    id: str
+    sha256: str
+    """Digest of the subject's input files."""
+    window: Window
+    """The intensities of its stored image that are 0 and 1 once prepared."""
+    view: tuple[list[int], list[float], list[float], list[float]]
+    """Size, origin, spacing and direction of the scan as it was read. The stored image leaves out plain background."""
+    added: bool = False
+    """Whether it came after the build."""
+    in_template: bool = True
+    """False for a subject that was added without updating the template."""
+    labelled: bool
+    masked: bool
+    fit: float
+    """Similarity to the template, over what the scan covers."""
+    coverage: float
+    """Share of the template's core that the scan covers."""
+    folds: int
+    flags: list[str] = []
+    notes: list[str] = []
+    volumes: dict[int, float] = {}
+    """By label, in the subject's own space: mm³, or mm² in 2D."""
+
+    @field_validator("id")
+    @classmethod
+    def _names_a_folder(cls, name: str) -> str:
+        if cause := name_problem(name):
+            raise ValueError(cause)
+        return name
+
+
+class Manifest(BaseModel, frozen=True):
+    """The content of `atlas.json`."""
+
+    format: int = FORMAT
+    atlascore: str = __version__
+    settings: dict[str, Any]
+    description: str
+    references: list[str]
+    method_flags: dict[str, str]
+    """By subject id, those of the flags that the method raised."""
+    mean_shape: bool
+    """Whether the space follows the cohort's mean shape. One tied to a target or to a method's own maps does not."""
+    window: Window
+    """The template's intensities that are 0 and 1 once prepared."""
+    rescaled: bool
+    """Whether the scans' intensities differed so much that each was scaled to `window` before averaging."""
+    label_names: dict[int, LabelName]
+    subjects: list[Member]
+
+    def write(self, path: Path) -> None:
+        """Write the file whole, or not at all."""
+        with atomic(path) as partial:
+            partial.write_text(self.model_dump_json(indent=1) + "\n", encoding="utf-8")
+
+
+@dataclass(frozen=True)
+class Atlas:
+    """A finished atlas. Its images are read when asked for, so it is small enough to pass to any task."""
+
+    folder: Path
+    manifest: Manifest = field(repr=False)
+    draft: Path | None = None
+    """A folder whose files take the place of the atlas's own, while an addition is being prepared."""
+
+    @classmethod
+    def open(cls, path: PathLike) -> "Atlas":
+        """Read `atlas.json`, and check that the files it implies are there."""
+        folder = Path(path)
+        index = current(folder, "atlas.json")
+        if not index.is_file():
+            if (folder / ".atlascore").is_dir():
+                raise InputError(f"{folder} is not a finished atlas. If its build was stopped, run it again to resume.")
+            raise InputError(f"{folder} is not an atlas: it has no atlas.json. Give a folder made by atlascore build.")
+        with reading(index):
+            text = index.read_bytes()
+        try:
+            content = json.loads(text)
+            if content["format"] > FORMAT:
+                raise InputError(
+                    f"{folder} has atlas format {content['format']}, and this atlascore ({__version__}) reads up to "
+                    f"format {FORMAT}. Install a newer atlascore."
+                )
+            atlas = cls(folder.absolute(), Manifest.model_validate(content))
+        except (ValueError, KeyError, TypeError) as error:
+            cause = error.errors()[0]["msg"] if isinstance(error, ValidationError) else error
+            raise InputError(f"{index} is damaged ({cause}). Copy the atlas again, or build it again.") from None
+        if missing := [file for file in atlas.files() if not file.is_file()]:
+            raise InputError(
+                f"{folder} is not whole: {missing[0]} is missing. Copy the atlas again, or build it again."
+            )
+        return atlas
+
+    @property
+    def subjects(self) -> list[Member]:
+        """All subjects, in the cohort's order."""
+        return self.manifest.subjects
+
+    @property
+    def labelled(self) -> list[Member]:
+        """The subjects that have labels."""
+        return [subject for subject in self.subjects if subject.labelled]
+
+    @property
+    def label_names(self) -> dict[int, LabelName]:
+        """Every label value of the atlas, with its name and colour."""
+        return self.manifest.label_names
+
+    def files(self) -> list[Path]:
+        """List the files that using the atlas needs."""
+        shared = [
+            "template.nii.gz",
+            "coverage.nii.gz",
+            *(["labels.nii.gz", "probabilities.npz"] if self.labelled else []),
+        ]
+        files = [self.file(name) for name in shared]
+        for subject in self.subjects:
+            own = ["image.nii.gz", "to_template.h5", "from_template.h5"]
+            own += ["labels.nii.gz"] * subject.labelled + ["mask.nii.gz"] * subject.masked
+            files += [self.file(name, subject) for name in own]
+        return files
+
+    def file(self, name: str, subject: Member | None = None) -> Path:
+        """Give the path of one of the atlas's files, or of a subject's."""
+        name = name if subject is None else f"subjects/{subject.id}/{name}"
+        return self.draft / name if self.draft and (self.draft / name).is_file() else current(self.folder, name)
+
+    def config(self, asked: Config | None = None, *, only: Collection[str] | None = None) -> Config:
+        """Give the settings that the atlas was built with, or `only` some, but for those that `asked` names."""
+        built = dotted(self.manifest.settings)
+        if any(self.file(STAND_IN, subject).is_file() for subject in self.subjects):
+            built["metric"] = "mutual_information"  # A cohort of mixed contrasts may be joined by any of them.
+        # An atlas never chooses the machines that this process talks to.
+        taken = set(only or dotted(Config().model_dump())) - set(MACHINE_SETTINGS)
+        own = without_defaults({key: value for key, value in built.items() if key in taken})
+        return Config().updated(own | named_settings(asked or Config()))
+
+    def judging(self, config: Config) -> Config:
+        """Give the settings by which a newcomer's fit compares with the subjects': mutual information if theirs is."""
+        by_information = self.manifest.settings.get("metric") == "mutual_information"
+        return config.updated({"metric": "mutual_information"}) if by_information else config
+
+    def template(self) -> Image:
+        """Read the template, prepared for an engine."""
+        return self.manifest.window.apply(read_image(self.file("template.nii.gz")))
+
+    def coverage(self) -> Image:
+        """Read how many subjects' scans cover each voxel of the template."""
+        return read_image(self.file("coverage.nii.gz"))
+
+    def core(self) -> LabelMap:
+        """Read where enough subjects meet for the template to be worth registering to."""
+        return core_of(self.coverage(), sum(subject.in_template for subject in self.subjects))
+
+    def labels(self) -> LabelMap:
+        """Read the most probable labels."""
+        return read_labels(self.file("labels.nii.gz"))
+
+    def votes(self, grid: Grid) -> Votes:
+        """Read the per-label probabilities. `grid` is the template's."""
+        path = self.file("probabilities.npz")
+        try:
+            with np.load(path, allow_pickle=False) as arrays:
+                voters = arrays["voters"].reshape(grid.shape)
+                return Votes(grid, arrays["voxel"], arrays["label"], arrays["count"], voters)
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            raise InputError(f"{path} is damaged. Copy the atlas again, or build it again.") from None
+
+    def image_of(self, subject: Member) -> Image:
+        """Read a subject's scan, prepared, in its own space."""
+        return subject.window.apply(read_image(self.file("image.nii.gz", subject)))
+
+    def labels_of(self, subject: Member) -> LabelMap:
+        """Read a subject's labels, on the grid of its stored scan."""
+        return read_labels(self.file("labels.nii.gz", subject))
+
+    def mask_of(self, subject: Member) -> LabelMap | None:
+        """Read a subject's mask, if it has one."""
+        return read_labels(self.file("mask.nii.gz", subject)) if subject.masked else None
+
+    def to_template(self, subject: Member) -> Transform:
+        """Read the map from points of the template to the subject's, which brings its images onto the template."""
+        return read_transform(self.file("to_template.h5", subject))
+
+    def from_template(self, subject: Member) -> Transform:
+        """Read the map from points of the subject to points of the template."""
+        return read_transform(self.file("from_template.h5", subject))
+
+
+def write_votes(votes: Votes, path: Path) -> None:
+    """Write the file that `Atlas.votes` reads."""
+    write_arrays({"voxel": votes.voxel, "label": votes.label, "count": votes.count, "voters": votes.voters}, path)

@@ -1,0 +1,175 @@
+"""From files to subjects. Every file is read and checked before any long work starts."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from atlascore.config import Config
+from atlascore.errors import InputError
+from atlascore.geometry import Grid, Image, LabelMap
+from atlascore.geometry.image import bounding_box
+from atlascore.geometry.intensity import Window, without_padding
+from atlascore.io.cohorts.finding import Source, read_source, source_files
+from atlascore.io.label_names import LabelName, disagreements
+from atlascore.registration.bias import bias_corrected
+from atlascore.tasks import Runner, Stored
+from atlascore.templates.cohort import Cohort, Subject
+from atlascore.templates.common_space import common_space
+
+_FEWEST_ACROSS = 4
+_MARGIN = 4
+
+
+@dataclass(frozen=True)
+class Trimmed:
+    """A scan in its own units, in LPS order, without the plain background around it. Labels and mask share its grid."""
+
+    image: Image
+    labels: LabelMap | None
+    mask: LabelMap | None
+    view: Grid
+    """The scan's own grid, as it was read."""
+    window: Window
+    notes: list[str]
+    label_names: dict[int, LabelName]
+    skewed_grid: Grid | None = None
+    """The file's own grid, where that is skewed and the scan was resampled from it."""
+
+    def prepared(self) -> Image:
+        """Give the scan as engines see it."""
+        return self.window.apply(_without_background(self.image))
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A subject that has passed the checks. Only `subject`, which has no labels, is given to a method."""
+
+    subject: Subject
+    scan: Stored[Trimmed]
+    grid: Grid
+    """Of the prepared image."""
+    view: Grid
+    window: Window
+    labelled: bool
+    stand_in: Stored[Image] | None = None
+    """A prepared image to average in place of the scan, whose contrast is not the cohort's."""
+
+
+def inputs_of(sources: list[Source]) -> dict[str, list[Path]]:
+    """Give each subject's files, as `open_run` wants them."""
+    return {source.id: source_files(source) for source in sources}
+
+
+def read_trimmed(source: Source, config: Config) -> Trimmed:
+    """Read and check one subject, without bias correction."""
+    scan = read_source(source, config.input)
+    grid = scan.image.grid
+    if min(grid.shape[1:]) < _FEWEST_ACROSS and sorted(grid.shape)[1] < _FEWEST_ACROSS:
+        size = " x ".join(map(str, grid.placement()[0]))
+        raise InputError(f"{source.image} has only {size} voxels, too few to register. Give the whole scan.")
+    if (cleared := without_padding(scan.image)) is not scan.image:
+        scan = replace(
+            scan, image=cleared, notes=[*scan.notes, "The padding outside the CT's circle was taken as air."]
+        )
+    content = scan.image.voxels > scan.image.voxels.min()
+    box = bounding_box(content if scan.labels is None else content | (scan.labels.voxels > 0), _MARGIN)
+    image = scan.image.cropped(box).reordered()
+    labels, mask = (marks and marks.cropped(box).reordered() for marks in (scan.labels, scan.mask))
+    window = Window.of(_without_background(image))
+    return Trimmed(image, labels, mask, grid, window, scan.notes, scan.label_names, scan.skewed_grid)
+
+
+def corrected(scan: Trimmed, config: Config) -> Trimmed:
+    """Apply the bias correction, if the settings ask for it."""
+    if not config.bias_correction:
+        return scan
+    image = bias_corrected(scan.image, scan.mask)
+    return replace(scan, image=image, window=Window.of(_without_background(image)))
+
+
+def read_all(sources: list[Source], runner: Runner, config: Config) -> list[Stored[Trimmed]]:
+    """Read and check all subjects, and only then correct their bias. One `InputError` lists every problem."""
+    scans: list[Stored] = runner.map("Checking the scans", partial(_checked, config), sources)
+    for note in _require_sound(sources, scans):
+        runner.note(note)
+    return runner.map("Correcting bias", partial(_corrected, config), scans) if config.bias_correction else scans
+
+
+def take_in(sources: list[Source], runner: Runner, config: Config) -> list[Entry]:
+    """Read, check and prepare all subjects. Takes 3% of the run."""
+    runner.expect("Checking the scans", 0.03, (2 + config.bias_correction) * len(sources))
+    scans = read_all(sources, runner, config)
+    images = runner.map("Preparing the scans", _prepared, scans)
+    entries = []
+    for source, stored, image in zip(sources, scans, images, strict=True):
+        scan = stored.load()
+        grid = _without_background(scan.image).grid
+        view = None if grid.size == scan.view.size else scan.view
+        subject = Subject(source.id, image, None if scan.mask is None else MaskOf(stored), np.eye(4), view)
+        entries.append(Entry(subject, stored, grid, scan.view, scan.window, scan.labels is not None))
+    return entries
+
+
+def aligned_cohort(entries: list[Entry], runner: Runner, config: Config) -> Cohort:
+    """Bring the subjects into a common space by affine maps. Takes 15% of the run."""
+    runner.expect("Affine alignment", 0.15, 6 * len(entries) + 4)
+    return common_space([entry.subject for entry in entries], runner, config)
+
+
+@dataclass(frozen=True)
+class MaskOf:
+    """The `Stored` mask of a scan that has one."""
+
+    scan: Stored[Trimmed]
+
+    def load(self) -> LabelMap:
+        """Fetch the mask."""
+        mask = self.scan.load().mask
+        assert mask is not None
+        return mask
+
+
+def _without_background(image: Image) -> Image:
+    """Crop by the intensities alone, so that labels have no influence on the alignment."""
+    return image.cropped(bounding_box(image.voxels > image.voxels.min(), _MARGIN))
+
+
+def _checked(config: Config, source: Source) -> Trimmed | str:
+    try:
+        return read_trimmed(source, config)
+    except InputError as error:
+        return "\n".join(f"{source.id}: {line}" for line in str(error).splitlines())
+
+
+def _require_sound(sources: list[Source], scans: list[Stored]) -> list[str]:
+    """Raise an `InputError` with every problem, or give the notes on how the scans were read."""
+    problems, notes = list[str](), list[str]()
+    by_ndim: dict[int, list[Source]] = {}
+    names: dict[str, dict[int, LabelName]] = {}
+    for source, stored in zip(sources, scans, strict=True):
+        if isinstance(scan := stored.load(), str):
+            problems.append(scan)
+        else:
+            by_ndim.setdefault(scan.view.ndim, []).append(source)
+            names[source.id] = scan.label_names
+            notes += [f"{source.id}: {note}" for note in scan.notes]
+    problems += disagreements(names)
+    if len(by_ndim) > 1:
+        odd = min(by_ndim, key=lambda ndim: len(by_ndim[ndim]))
+        problems += [
+            f"{source.id}: {source.image} is {odd}D, but {by_ndim[5 - odd][0].id} is {5 - odd}D. Give one kind only."
+            for source in by_ndim[odd]
+        ]
+    if problems:
+        raise InputError("\n".join(problems))
+    return notes
+
+
+def _corrected(config: Config, scan: Stored) -> Trimmed:
+    return corrected(scan.load(), config)
+
+
+def _prepared(scan: Stored) -> Image:
+    return scan.load().prepared()

@@ -1,0 +1,141 @@
+"""Finding the subjects of a cohort, in a folder or a table."""
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from atlascore.config.input import InputSettings
+from atlascore.errors import InputError
+from atlascore.io.cohorts import layouts
+from atlascore.io.cohorts.layouts import Remarks
+from atlascore.io.cohorts.sources import Source, is_dicom, named_source, read_source, source_files
+from atlascore.io.cohorts.table import TABLE_EXTENSIONS, table_sources
+from atlascore.io.files import PathLike, entries, folded, name_problem
+from atlascore.io.images.volumes import Scan
+from atlascore.io.label_names import LabelName, read_label_names
+
+__all__ = [
+    "Scan",
+    "Source",
+    "cohort_label_names",
+    "find_cohort",
+    "find_scans",
+    "is_dicom",
+    "list_cohort",
+    "read_source",
+    "source_files",
+    "source_of",
+]
+
+
+_NAME_TABLES = {"label_names.csv", "label_names.tsv", "label_names.txt", "label_names.ctbl", "dseg.tsv"}
+
+
+def find_cohort(
+    cohort: PathLike,
+    *,
+    labels: PathLike | None = None,
+    masks: PathLike | None = None,
+    settings: InputSettings,
+    on_note: Callable[[str], None] | None = None,
+) -> list[Source]:
+    """List the subjects of a folder or table, with the files of the same name in the folders `labels` and `masks`.
+
+    `on_note` hears what was passed over. If the list itself has problems, every subject is read as well, so that the
+    `InputError` names all that is wrong.
+    """
+    return _checked(*list_cohort(cohort, labels=labels, masks=masks, settings=settings), settings, on_note)
+
+
+def list_cohort(
+    cohort: PathLike, *, labels: PathLike | None = None, masks: PathLike | None = None, settings: InputSettings
+) -> tuple[list[Source], Remarks]:
+    """List subjects as `find_cohort` does, but give the problems back, for a caller that shows them row by row."""
+    path, remarks = Path(cohort), Remarks()
+    if path.is_dir():
+        path, own_labels = layouts.dataset_folders(path)
+        labels = labels or own_labels
+        sources = layouts.folder_sources(path, settings, remarks, [Path(p) for p in (labels, masks) if p])
+    elif not path.exists():
+        raise InputError(f"{path} does not exist. Give a folder of scans or a CSV table.")
+    elif path.suffix.lower() in TABLE_EXTENSIONS:
+        sources = table_sources(path, settings, remarks)
+    else:
+        raise InputError(f"{path} is a single file. A cohort is a folder of scans or a CSV table.")
+    for role, folder in (("labels", labels), ("mask", masks)):
+        if folder is not None and sources:
+            found = layouts.companions(Path(folder), role, sources, remarks)
+            sources = [replace(s, **{role: getattr(s, role) or found.get(s.id)}) for s in sources]  # type: ignore[arg-type]
+    unlabelled = [source.id for source in sources if source.labels is None]
+    if 0 < len(unlabelled) < len(sources):
+        remarks.notes.append(f"No labels for {layouts.some(unlabelled)}: they shape the template only.")
+    return sources, remarks
+
+
+def find_scans(
+    paths: Iterable[PathLike], settings: InputSettings, on_note: Callable[[str], None] | None = None
+) -> list[Source]:
+    """List scans given as files, as one patient's DICOM folder, or as anything that is a cohort."""
+    sources, remarks = [], Remarks()
+    for path in map(Path, paths):
+        if path.is_file() and path.suffix.lower() in TABLE_EXTENSIONS:
+            sources += [replace(source, labels=None) for source in table_sources(path, settings, remarks)]
+        elif path.is_dir() and not layouts.is_one_scan(path):
+            sources += layouts.folder_sources(layouts.dataset_folders(path, scans=True)[0], settings, remarks, [])
+        else:
+            sources.append(named_source(path, remarks.notes))
+    return _checked(sources, remarks, settings, on_note)
+
+
+def source_of(path: PathLike) -> Source:
+    """Describe one image file or DICOM folder."""
+    return named_source(Path(path), [])
+
+
+def cohort_label_names(
+    cohort: PathLike, settings: InputSettings, labels: PathLike | None = None
+) -> dict[int, LabelName]:
+    """Read the names that the setting points to or else those in, or beside, the cohort or the folder of labels."""
+    if settings.label_names:
+        return read_label_names(Path(settings.label_names), settings.encoding)
+    path = Path(cohort).resolve()
+    folders = [*([Path(labels)] if labels else []), *([path] if path.is_dir() else []), path.parent]
+    for folder in folders:
+        files = entries(folder) if folder.is_dir() and os.access(folder, os.R_OK) else []
+        for file in files:
+            if file.name.lower() in _NAME_TABLES:
+                return read_label_names(file, settings.encoding)
+        if folder / "dataset.json" in files and layouts.dataset_folders(folder)[0] != folder:
+            return layouts.dataset_label_names(folder / "dataset.json")
+    return {}
+
+
+def _checked(
+    sources: list[Source], remarks: Remarks, settings: InputSettings, on_note: Callable[[str], None] | None
+) -> list[Source]:
+    first: dict[str, Source] = {}
+    for source in sources:
+        if cause := name_problem(source.id):
+            remarks.problems.append(
+                f"{source.id!r}, the id of {source.image}, cannot name a folder: {cause}. Rename it."
+            )
+        elif (twin := first.setdefault(folded(source.id), source)) is not source:
+            remarks.problems.append(
+                f"{twin.image} and {source.image} have the same id, {source.id}. Rename or remove one of them, "
+                "or give ids in a cohort table."
+            )
+    missing = any(not os.path.exists(p) for s in sources for p in (s.image, s.labels, s.mask) if p)  # noqa: PTH110
+    if remarks.problems or missing:
+        for source in sources:
+            try:
+                read_source(source, settings)
+            except InputError as error:
+                remarks.problems.append(f"{source.id}: {error}")
+        raise InputError("\n".join(remarks.problems))
+    if not sources:
+        raise InputError("No scan was given. Give at least one image file or DICOM folder.")
+    if on_note:
+        for note in remarks.notes:
+            on_note(note)
+    return sources

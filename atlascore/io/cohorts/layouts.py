@@ -1,0 +1,179 @@
+"""The ways in which folders hold a cohort: image files, DICOM folders, Decathlon and nnU-Net."""
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from pathlib import Path
+
+from atlascore.config.input import InputSettings
+from atlascore.errors import InputError
+from atlascore.io.cohorts.sources import Source, detached_data, named_source, subject_id
+from atlascore.io.dicom.signature import dicom_files, has_signature
+from atlascore.io.files import entries, folded
+from atlascore.io.images.volumes import PICTURES, extension
+from atlascore.io.label_names import LabelName, default_colour
+from atlascore.io.tables import read_text
+
+_CHANNEL = re.compile(r"(.+)_(\d{4})")
+_ROLE = re.compile(r"[-_. ](seg|segmentation|dseg|labels?|mask|gt)$")
+_DATASETS = (("imagesTr", "labelsTr"), ("images", "labels"))
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """What turns up while a cohort is listed."""
+
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def some(names: Sequence[str], limit: int = 5) -> str:
+    """List the first few names, and count the rest."""
+    return ", ".join(names[:limit]) + (f" and {len(names) - limit} more" if len(names) > limit else "")
+
+
+def dataset_folders(folder: Path, *, scans: bool = False) -> tuple[Path, Path | None]:
+    """Give the folders of images and labels if `folder` is the root of a data set, or else `folder` itself.
+
+    With `scans`, the test images are preferred to the training images.
+    """
+    if scans and (folder / "imagesTs").is_dir():
+        return folder / "imagesTs", None
+    for images, labels in _DATASETS:
+        if (folder / images).is_dir() and (images == "imagesTr" or not any(map(extension, entries(folder)))):
+            return folder / images, folder / labels if (folder / labels).is_dir() else None
+    return folder, None
+
+
+def dataset_label_names(path: Path) -> dict[int, LabelName]:
+    """Read dataset.json, where Decathlon maps values to names and nnU-Net 2 maps names to values."""
+    try:
+        labels = json.loads(read_text(path)).get("labels", {})
+        pairs = [
+            (key, name) if key.isdecimal() and isinstance(name, str) else (name, key) for key, name in labels.items()
+        ]
+        # A list of several values is a region that nnU-Net forms from labels, not a label.
+        pairs = [(value[0] if isinstance(value, list) and len(value) == 1 else value, name) for value, name in pairs]
+        names = {int(value): name for value, name in pairs if not isinstance(value, list)}
+    except (ValueError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(
+            f"{path} does not list labels as Decathlon or nnU-Net do: {error}. Correct the file."
+        ) from None
+    return {value: LabelName(name, default_colour(value)) for value, name in names.items() if value > 0}
+
+
+def folder_sources(folder: Path, settings: InputSettings, remarks: Remarks, others: list[Path]) -> list[Source]:
+    """List a folder's image files and DICOM folders by id. `others` are the folders of labels and masks."""
+    listing = entries(folder)
+    if others:
+        excluded = {path.resolve() for path in others}
+        listing = [path for path in listing if not (path.is_dir() and path.resolve() in excluded)]
+    images = [path for path in listing if extension(path) and not path.is_dir()]
+    known = {*images, *(data for path in images for data in detached_data(path))}
+    loose = [path for path in listing if path not in known and path.is_file() and has_signature(path)]
+    loose = [path for path in loose if path.name.upper() != "DICOMDIR"]
+    folders = [path for path in listing if path.is_dir() and any(dicom_files(path))]
+    if len(loose) > 1 and _one_patient(loose, same_series=True):
+        raise InputError(f"{folder} holds the slices of one DICOM scan. A cohort has one folder of DICOM per subject.")
+    known |= {*loose, *folders}
+    if passed := [path for path in listing if path not in known]:
+        # Beside DICOM, the name of a stray file may well be a patient's.
+        what = f"{len(passed)} files or folders" if loose or folders else some([path.name for path in passed])
+        remarks.notes.append(f"Passed over in {folder}, as neither image files nor DICOM: {what}.")
+    sources = [named_source(path, remarks.notes) for path in images + loose + folders]
+    if not sources:
+        remarks.problems.append(
+            f"{folder} holds no scans. Give a folder of image files or of one DICOM folder per subject, or a CSV table."
+        )
+    return sorted(_one_channel(folder, sources, settings, remarks, others), key=lambda source: source.id)
+
+
+def is_one_scan(folder: Path) -> bool:
+    """Tell one patient's DICOM folder from a folder of several scans."""
+    if dataset_folders(folder, scans=True)[0].name.startswith("imagesT"):
+        return False
+    listing = [path for path in entries(folder) if path.name.upper() != "DICOMDIR"]
+    images = [path for path in listing if extension(path) and not path.is_dir()]
+    found = [
+        sample for path in listing if not extension(path) or path.is_dir() for sample in islice(dicom_files(path), 1)
+    ]
+    # An export may come with a viewer's pictures, or with a converted copy beside the slices.
+    has_volumes = any(extension(path) not in PICTURES for path in images)
+    if has_volumes and not any(sample.parent == folder for sample in found):
+        return False
+    return bool(found) and _one_patient(found)
+
+
+def companions(folder: Path, role: str, sources: list[Source], remarks: Remarks) -> dict[str, Path]:
+    """Match the label or mask files in `folder` to subjects, by id or else by the image's name."""
+    if not folder.is_dir():
+        remarks.problems.append(f"{folder} is not a folder. Give the folder that holds each subject's {role}.")
+        return {}
+    files = _files_by_name(folder, role)
+    taken = {source.image.resolve() for source in sources}
+    found: dict[str, Path] = {}
+    for source in sources:
+        name = next((name for name in map(folded, (source.id, subject_id(source.image))) if name in files), "")
+        matches = [path for path in files.get(name, []) if path.resolve() not in taken]
+        if len(matches) > 1:
+            remarks.problems.append(f"{source.id}: both {matches[0]} and {matches[1]} could be its {role}. Keep one.")
+        if matches:
+            found[source.id] = matches[0]
+    used = taken | {path.resolve() for path in found.values()}
+    spare = sorted({path.name for paths in files.values() for path in paths if path.resolve() not in used})
+    if not found:
+        remarks.problems.append(
+            f"No file in {folder} is named after a subject: it holds {some(spare, 3) or 'no image files'}, and the "
+            f"subjects are {some([source.id for source in sources], 3)}. Name each file as its image, or use a table."
+        )
+    elif spare:
+        remarks.notes.append(f"Passed over in {folder}, as named after no subject: {some(spare)}.")
+    return found
+
+
+def _files_by_name(folder: Path, role: str) -> dict[str, list[Path]]:
+    exact: dict[str, list[Path]] = defaultdict(list)
+    suffixed: dict[str, list[Path]] = defaultdict(list)
+    for path in entries(folder):
+        name = folded(subject_id(path))
+        if path.is_dir():  # As segment writes them.
+            exact[name] += filter(Path.is_file, [path / f"{role}.nii.gz"])
+        elif extension(path):
+            exact[name].append(path)
+            suffixed[_ROLE.sub("", name)].append(path)
+    return {**suffixed, **{name: paths for name, paths in exact.items() if paths}}
+
+
+def _one_channel(
+    folder: Path, sources: list[Source], settings: InputSettings, remarks: Remarks, others: list[Path]
+) -> list[Source]:
+    """Drop nnU-Net's channel suffix, without mistaking subjects numbered 0000, 0001, ... for channels."""
+    channels: dict[str, dict[int, Source]] = defaultdict(dict)
+    for source in sources:
+        if not (found := _CHANNEL.fullmatch(source.id)) or int(found[2]) in channels[found[1]]:
+            return sources
+        channels[found[1]][int(found[2])] = source
+    if not sources or not all(0 in files for files in channels.values()):
+        return sources
+    labelled = {subject_id(path) for other in others if other.is_dir() for path in entries(other)}
+    count = max(map(len, channels.values()))
+    conventional = folder.resolve().name.startswith("imagesT") and (len(channels) > 1 or count == 1)
+    if not (conventional or labelled & set(channels) or (count == 1 and len(channels) > 1)):
+        return sources
+    if count > 1 and labelled & {source.id for source in sources}:
+        return sources
+    wanted = settings.channel or 0
+    if count > 1 and settings.channel is None:
+        remarks.notes.append(f"{folder} has {count} channels. Channel 0 is used; the setting input.channel chooses.")
+    if lacking := [name for name, files in channels.items() if wanted not in files]:
+        remarks.problems.append(f"{folder} has no channel {wanted} for {some(lacking)}. Change input.channel.")
+    return [replace(files[wanted], id=name) for name, files in channels.items() if wanted in files]
+
+
+def _one_patient(files: list[Path], *, same_series: bool = False) -> bool:
+    from atlascore.io.dicom.identity import belong_together
+
+    return belong_together(files, same_series=same_series)

@@ -1,0 +1,131 @@
+"""The files of one subject, and their reading."""
+
+import os
+import re
+import unicodedata
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from atlascore.config.input import InputSettings
+from atlascore.errors import InputError
+from atlascore.geometry import LabelMap
+from atlascore.io.dicom.signature import dicom_files
+from atlascore.io.files import reading, walk
+from atlascore.io.images.volumes import Scan, extension, read_raw, scan_of
+from atlascore.io.labels.maps import onto, placed_labels
+from atlascore.io.raw import Raw
+
+_DICOM_EXTENSIONS = (".dcm", ".dicom", ".ima")
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where one subject's files are. The id is safe as a folder name."""
+
+    id: str
+    image: Path
+    """A file, or a folder of DICOM files."""
+    labels: Path | None = None
+    mask: Path | None = None
+    series: str | None = None
+    """This subject's own choice among DICOM volumes, in place of the setting."""
+
+    def settings(self, shared: InputSettings) -> InputSettings:
+        """Give the settings under which this subject's image is read."""
+        return shared.model_copy(update={"series": self.series}) if self.series else shared
+
+
+def subject_id(path: Path) -> str:
+    """Give a file's name without its image extension, or a folder's name."""
+    name = path.resolve().name if path.name in ("", "..") else path.name
+    if not path.is_dir():
+        ending = extension(path) or (path.suffix if path.suffix.lower() in _DICOM_EXTENSIONS else "")
+        name = name[: len(name) - len(ending)]
+    return unicodedata.normalize("NFC", name)
+
+
+def named_source(image: Path, notes: list[str]) -> Source:
+    """Take the id from the file or folder name, unless the DICOM headers show that to be the patient's name."""
+    source = Source(subject_id(image), image)
+    if not is_dicom(source) or not os.path.exists(image):  # noqa: PTH110 - pathlib raises for a name that is too long
+        return source
+    from atlascore.io.dicom.identity import safe_id
+
+    name, note = safe_id(source.id, dicom_files(image))
+    if note and note not in notes:
+        notes.append(note)
+    return replace(source, id=name)
+
+
+def is_dicom(source: Source) -> bool:
+    """Tell whether the image is read as DICOM."""
+    return not extension(source.image) or os.path.isdir(source.image)  # noqa: PTH112
+
+
+def without_paths(message: str, source: Source) -> str:
+    """Make an error fit to be saved: the path of a DICOM scan may hold the patient's name, so the id replaces it."""
+    return message.replace(str(source.image), source.id) if is_dicom(source) and source.image.name else message
+
+
+def source_files(source: Source) -> list[Path]:
+    """List the existing files that reading the subject depends on. DICOM file names may show who the patient is."""
+    files: list[Path] = []
+    for path in filter(None, (source.image, source.labels, source.mask)):
+        files += walk(path) if path.is_dir() else filter(Path.is_file, [path, *detached_data(path)])
+    return files
+
+
+def detached_data(header: Path) -> list[Path]:
+    """Give the file that holds the voxels, for the formats that keep them apart from the header."""
+    if extension(header) == ".hdr":
+        return [header.with_suffix(".img"), header.with_suffix(".img.gz")]
+    if extension(header) not in (".mhd", ".nhdr") or not header.is_file():
+        return []
+    with reading(header), header.open(encoding="utf-8", errors="replace") as file:
+        names = re.findall(r"^(?:ElementDataFile *=|data ?file:) *(.+?)\s*$", file.read(2**20), re.MULTILINE)
+    return [header.parent / name for name in names]
+
+
+def read_source(source: Source, settings: InputSettings) -> Scan:
+    """Read and check a subject. The `InputError` has one line for each of its files that has a problem."""
+    problems: list[str] = []
+    raw = scan = None
+    try:
+        raw = read_raw(source.image, source.settings(settings))
+        scan = scan_of(source.image, raw)
+        if (value := scan.image.voxels.min()) == scan.image.voxels.max():
+            problems.append(f"{source.image} is empty: every voxel is {value:g}. Export it again, or leave it out.")
+    except InputError as error:
+        problems.append(str(error))
+    for role, path in (("labels", source.labels), ("mask", source.mask)):
+        try:
+            marks = path and read_raw(path, settings, labels=True)
+            if path and marks and raw and scan:
+                scan = (_with_labels if role == "labels" else _with_mask)(scan, raw, path, marks, settings)
+        except InputError as error:
+            problems.append(str(error))
+    if problems or scan is None:
+        raise InputError("\n".join(problems))
+    return scan
+
+
+def _placed(scan: Scan, image: Raw, path: Path, marks: Raw, settings: InputSettings) -> tuple[LabelMap, list[str]]:
+    labels, notes = placed_labels(path, marks, image.grid, settings, image.other_grid)
+    return onto(labels, scan.image.grid), scan.notes + notes
+
+
+def _with_labels(scan: Scan, image: Raw, path: Path, marks: Raw, settings: InputSettings) -> Scan:
+    labels, notes = _placed(scan, image, path, marks, settings)
+    if not labels.voxels.any():
+        raise InputError(f"{path} is empty: no voxel has a label. Export it again, or remove it to go without labels.")
+    return replace(scan, labels=labels, notes=notes, label_names=marks.label_names)
+
+
+def _with_mask(scan: Scan, image: Raw, path: Path, marks: Raw, settings: InputSettings) -> Scan:
+    marks = replace(marks, voxels=(marks.voxels > 0).view(np.uint8))
+    mask, notes = _placed(scan, image, path, marks, settings)
+    if not mask.voxels.any():
+        raise InputError(f"{path} is empty: the mask covers no voxel. Export it again, or remove it.")
+    return replace(scan, mask=mask, notes=notes)

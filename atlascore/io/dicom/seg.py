@@ -1,0 +1,176 @@
+"""Writing labels as a DICOM Segmentation, the only output that carries the patient's identity."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import highdicom
+import numpy as np
+from pydicom import uid
+from pydicom.dataset import Dataset
+from pydicom.sr.coding import Code
+from pydicom.valuerep import DSfloat
+
+from atlascore import __version__
+from atlascore.config.input import InputSettings
+from atlascore.errors import InputError
+from atlascore.geometry import LabelMap, resample_labels
+from atlascore.io.dicom.assembly import frame_grid
+from atlascore.io.dicom.frames import Frame
+from atlascore.io.dicom.headers import number, read_dataset, text, values
+from atlascore.io.dicom.reading import choose
+from atlascore.io.dicom.stacks import is_placed
+from atlascore.io.dicom.survey import survey
+from atlascore.io.files import atomic
+from atlascore.io.label_names import LabelName, named
+from atlascore.io.raw import Raw, flattened
+
+# highdicom quotes a patient's name when it doubts its form.
+warnings.filterwarnings("ignore", message=".*person name", category=UserWarning)
+
+_STRUCTURE = Code("91723000", "SCT", "Anatomical Structure")
+_ALGORITHM_FAMILY = Code("123110", "DCM", "Artificial Intelligence")
+_MUST_BE_PRESENT = (
+    "PatientName",
+    "PatientID",
+    "PatientBirthDate",
+    "PatientSex",
+    "AccessionNumber",
+    "StudyID",
+    "StudyDate",
+    "StudyTime",
+)
+_COPIED = ("Modality", "LossyImageCompression", "LossyImageCompressionRatio", "LossyImageCompressionMethod")
+_STUDY_GROUPS = (0x0008, 0x0010, 0x0012, 0x0020, 0x0032, 0x0038)
+_SERIES_NUMBER_OFFSET = 1000
+
+
+def write_seg(
+    source: Path, settings: InputSettings, labels: LabelMap, names: Mapping[int, LabelName], path: Path
+) -> None:
+    """Write a binary SEG on the source's own frames, from labels on the grid that `read_source` gave.
+
+    Segments are numbered from 1, as the standard demands; each one's description holds its label value.
+    """
+    frames = choose(survey(source), settings.series).stack.frames
+    header = read_dataset(frames[0].file)
+    if header is None or not all(frame.sop_class and frame.sop_instance for frame in frames):
+        raise InputError(f"{source} has files without an instance UID, so a DICOM SEG cannot refer to them.")
+    on_frames = LabelMap(replace(labels.grid, shape=(len(frames), *frames[0].shape)), _on_frames(labels, frames))
+    present = named(on_frames.counts() or list(names)[:1] or [1], names)
+    numbers = np.searchsorted(np.array([0, *present], on_frames.voxels.dtype), on_frames.voxels)
+    stand_ins = _stand_ins(header, frames)
+    seg = highdicom.seg.Segmentation(
+        source_images=stand_ins,
+        pixel_array=numbers.astype(np.uint8 if len(present) < 256 else np.uint16),
+        segmentation_type="BINARY",
+        segment_descriptions=[_description(n, *entry) for n, entry in enumerate(present.items(), 1)],
+        series_instance_uid=uid.generate_uid(None),
+        series_number=_SERIES_NUMBER_OFFSET + int(number(header, "SeriesNumber") or 0) % 10**6,
+        sop_instance_uid=uid.generate_uid(None),
+        instance_number=1,
+        omit_empty_frames=bool(numbers.any()),
+        manufacturer="atlascore",
+        manufacturer_model_name="atlascore",
+        software_versions=__version__,
+        device_serial_number="0",
+        content_label="ATLASCORE",
+        series_description="atlascore segmentation",
+    )
+    if not is_placed(frames[0]):
+        seg.PatientOrientation = values(header, "PatientOrientation")
+    _refer_to(seg, {stand_in.SOPInstanceUID: frame for stand_in, frame in zip(stand_ins, frames, strict=True)})
+    with atomic(path) as partial:
+        seg.save_as(partial, enforce_file_format=True)
+
+
+def _on_frames(labels: LabelMap, frames: Sequence[Frame]) -> np.ndarray:
+    """Undo the resampling of tilt and uneven spacing, if there was any."""
+    if labels.grid.ndim == 2:
+        flat = flattened(Raw(np.empty((1, *frames[0].shape), bool), frame_grid(frames[0]))).grid
+        return labels.voxels if flat.same_as(labels.grid) else resample_labels(labels, flat).voxels
+    return np.concatenate([resample_labels(labels, frame_grid(frame)).voxels for frame in frames])
+
+
+def _stand_ins(header: Dataset, frames: Sequence[Frame]) -> list[Dataset]:
+    """Present every frame as a tidy single-frame image.
+
+    highdicom refuses much that scanners write: an orientation per frame or with rounding, a volume spread over several
+    multi-frame files, and headers from which an anonymiser has removed elements.
+    """
+    common = Dataset()
+    for tag in header.keys():  # noqa: SIM118 - a dataset iterates over elements, parsing each
+        if tag.group in _STUDY_GROUPS and values(header, tag):
+            common[tag] = header[tag]
+    for keyword in _MUST_BE_PRESENT:
+        common.setdefault(keyword, None)
+    if text(common, "PatientIdentityRemoved") == "YES" and "DeidentificationMethodCodeSequence" not in common:
+        common.setdefault("DeidentificationMethod", "Not stated in the source images")
+    for keyword in _COPIED:
+        if values(header, keyword):
+            common[keyword] = header[keyword]
+    for keyword in ("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID"):
+        common.add_new(keyword, "UI", text(header, keyword) or uid.generate_uid(None))
+    for element in common.iterall():  # Decodes nested text while the source's character set is still known.
+        element.value  # noqa: B018
+    common.add_new("SpecificCharacterSet", "CS", "ISO_IR 192")
+    common.add_new(
+        "PatientSex", "CS", text(header, "PatientSex") if text(header, "PatientSex") in tuple("MFO") else None
+    )
+    first, grid = frames[0], frame_grid(frames[0])
+    common.Rows, common.Columns = first.shape
+    common.PixelSpacing = _decimals(grid.spacing[1:])
+    common.add_new("SOPClassUID", "UI", uid.MRImageStorage if is_placed(first) else uid.ComputedRadiographyImageStorage)
+    if is_placed(first):
+        gaps = np.diff(np.array([frame.position for frame in frames]) @ grid.axes[:, 0])
+        (common.SliceThickness,) = _decimals([np.median(gaps) if len(gaps) else number(header, "SliceThickness") or 1])
+        common.add_new("ImageOrientationPatient", "DS", _decimals(first.orientation or ()))
+    else:
+        del common.FrameOfReferenceUID
+    stand_ins = [Dataset(dict(common.items())) for _ in frames]
+    for n, (stand_in, frame) in enumerate(zip(stand_ins, frames, strict=True), 1):
+        stand_in.add_new("SOPInstanceUID", "UI", f"2.25.{n}")
+        if is_placed(frame):
+            stand_in.add_new("ImagePositionPatient", "DS", _decimals(frame.position or ()))
+    return stand_ins
+
+
+def _refer_to(seg: Dataset, frames: Mapping[str, Frame]) -> None:
+    """Point the references to stand-ins at the real images and frames."""
+
+    def reference(item: Dataset, *, to_frame: bool = False) -> Dataset:
+        frame, real = frames[item.ReferencedSOPInstanceUID], Dataset(dict(item.items()))  # Items are shared.
+        real.add_new("ReferencedSOPClassUID", "UI", frame.sop_class)
+        real.add_new("ReferencedSOPInstanceUID", "UI", frame.sop_instance)
+        if to_frame and frame.count > 1:
+            real.ReferencedFrameNumber = frame.index + 1
+        return real
+
+    def once_each(items: Sequence[Dataset]) -> list[Dataset]:
+        return list({real.ReferencedSOPInstanceUID: real for real in map(reference, items)}.values())
+
+    seg.SourceImageSequence = once_each(seg.SourceImageSequence)
+    for series in seg.ReferencedSeriesSequence:
+        series.ReferencedInstanceSequence = once_each(series.ReferencedInstanceSequence)
+    for groups in seg.PerFrameFunctionalGroupsSequence:
+        for derivation in groups.DerivationImageSequence:
+            derivation.SourceImageSequence = [reference(item, to_frame=True) for item in derivation.SourceImageSequence]
+
+
+def _description(segment: int, value: int, entry: LabelName) -> highdicom.seg.SegmentDescription:
+    description = highdicom.seg.SegmentDescription(
+        segment_number=segment,
+        segment_label=entry.name.replace("\\", "/").encode()[:64].decode(errors="ignore"),
+        segmented_property_category=_STRUCTURE,
+        segmented_property_type=_STRUCTURE,
+        algorithm_type="AUTOMATIC",
+        algorithm_identification=highdicom.AlgorithmIdentificationSequence("atlascore", _ALGORITHM_FAMILY, __version__),
+    )
+    description.SegmentDescription = f"Label value {value}"
+    description.RecommendedDisplayCIELabValue = list(highdicom.color.CIELabColor.from_rgb(*entry.colour).value)
+    return description
+
+
+def _decimals(numbers: Sequence[float] | np.ndarray) -> list[DSfloat]:
+    return [DSfloat(float(value), auto_format=True) for value in numbers]

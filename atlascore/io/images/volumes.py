@@ -1,0 +1,150 @@
+"""Reading and writing images and label maps, whatever their format."""
+
+import math
+import os
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from atlascore.config.input import InputSettings
+from atlascore.errors import InputError
+from atlascore.geometry import Grid, Image, LabelMap, resample
+from atlascore.io.files import atomic, check_voxel_count, reading
+from atlascore.io.images.nifti import read_nifti, write_nifti
+from atlascore.io.label_names import LabelName
+from atlascore.io.labels.maps import placed_labels
+from atlascore.io.raw import SKEW_TOLERANCE, Raw, flattened, luminance, skew, squared
+
+_NIFTI, _MGH = (".nii.gz", ".nii"), (".mgz", ".mgh")
+PICTURES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp")
+_WRITTEN = (*_NIFTI, ".nrrd", ".mha", *_MGH, ".png", ".tif", ".tiff")
+EXTENSIONS = (*_NIFTI, ".seg.nrrd", ".nrrd", ".nhdr", ".mha", ".mhd", ".hdr", *_MGH, *PICTURES)
+"""Of image files other than DICOM, which is known by its content."""
+
+
+@dataclass(frozen=True)
+class Scan:
+    """An image with what belongs to it. Labels and mask lie on the image's grid."""
+
+    image: Image
+    labels: LabelMap | None = None
+    mask: LabelMap | None = None
+    notes: list[str] = field(default_factory=list)
+    """What was repaired, resampled or passed over, for the user to read."""
+    label_names: dict[int, LabelName] = field(default_factory=dict)
+    """Those that the label file itself gives."""
+    skewed_grid: Grid | None = None
+    """The file's own grid, where that is skewed and the image was resampled from it."""
+
+
+def extension(path: Path) -> str:
+    """Give the image extension in lower case, or nothing if the name has none."""
+    return next((ending for ending in EXTENSIONS if path.name.lower().endswith(ending)), "")
+
+
+def read_image(path: str | os.PathLike[str], settings: InputSettings | None = None) -> Image:
+    """Read an image file, or a DICOM folder. `cohort.read_source` also gives the notes and refuses blank images."""
+    return scan_of(Path(path), read_raw(Path(path), settings or InputSettings())).image
+
+
+def read_labels(
+    path: str | os.PathLike[str], like: Grid | None = None, settings: InputSettings | None = None
+) -> LabelMap:
+    """Read a label map or mask. With `like`, it must lie on that grid, and comes back in its orientation."""
+    settings = settings or InputSettings()
+    return placed_labels(Path(path), read_raw(Path(path), settings, labels=True), like, settings)[0]
+
+
+def write_image(volume: Image | LabelMap, path: str | os.PathLike[str]) -> None:
+    """Write the format that the extension names. Labels take the smallest unsigned type that holds them."""
+    path, voxels = Path(path), volume.voxels
+    ending = check_writable(path, volume.grid)
+    if ending == ".png":
+        voxels = _for_png(path, voxels)
+    if voxels.dtype.kind == "u" and voxels.max() < 256:
+        voxels = voxels.astype(np.uint8)
+    with atomic(path) as partial:
+        if ending in _NIFTI:
+            write_nifti(partial, volume.grid, voxels)
+        else:
+            from atlascore.io.images import formats
+
+            (formats.write_mgh if ending in _MGH else formats.write_itk)(partial, volume.grid, voxels)
+
+
+def check_writable(path: Path, grid: Grid) -> str:
+    """Give the extension of `path`, if an image on `grid` can be written in that format."""
+    ending = extension(path).removeprefix(".seg")
+    if ending not in _WRITTEN or (ending not in _NIFTI and not path.name.endswith(ending)):
+        raise InputError(f"{path} names no format that can be written. End the name in one of {', '.join(_WRITTEN)}.")
+    if ending == ".png" and grid.ndim == 3:
+        raise InputError(f"{path}: PNG cannot hold a 3D image. End the name in .nii.gz.")
+    return ending
+
+
+def read_raw(path: Path, settings: InputSettings, *, labels: bool = False) -> Raw:
+    """Read grey voxels in the file's own type and on its own grid, with a single slice laid flat."""
+    ending = extension(path)
+    with reading(path):
+        size = path.stat().st_size
+        if not path.is_dir() and not (path.is_file() and size):
+            raise InputError(f"{path} is empty. Copy or export it again.")
+        if path.is_dir() or not ending:
+            from atlascore.io.dicom.reading import read_dicom
+
+            raw = read_dicom(path, settings)
+        elif ending in _NIFTI:
+            raw = read_nifti(path, settings)
+        else:
+            from atlascore.io.images import formats
+
+            path.open("rb").close()  # The libraries report a file without read permission as damaged.
+            raw = (
+                formats.read_mgh(path, settings) if ending in _MGH else formats.read_itk(path, settings, labels=labels)
+            )
+    return flattened(_grey(path, raw, labels=labels))
+
+
+def scan_of(path: Path, raw: Raw) -> Scan:
+    """Make finite float32 intensities on perpendicular axes."""
+    with np.errstate(over="ignore"):
+        image, notes = Image(raw.grid, raw.voxels), list(raw.notes)
+    if raw.voxels.dtype.kind == "f" and not np.isfinite([image.voxels.min(), image.voxels.max()]).all():
+        finite = np.isfinite(image.voxels)
+        if not finite.any():
+            raise InputError(f"{path} is empty: none of its voxels is a number. Export it again.")
+        image.voxels[~finite] = lowest = image.voxels[finite].min()
+        count = finite.size - np.count_nonzero(finite)
+        notes.append(
+            f"{count} voxels of {path.name} are NaN or infinite. They were given its lowest value, {lowest:g}."
+        )
+    grid = squared(raw.grid)
+    if skew(raw.grid) <= SKEW_TOLERANCE:
+        return Scan(Image(grid, image.voxels), notes=notes)
+    check_voxel_count(path, grid.shape)
+    degrees = math.degrees(math.asin(skew(raw.grid)))
+    notes.append(f"The axes of {path.name} are skewed by {degrees:.1f} degrees. It was resampled onto square axes.")
+    return Scan(resample(image, grid, outside=image.voxels.min()), notes=notes, skewed_grid=raw.grid)
+
+
+def _grey(path: Path, raw: Raw, *, labels: bool) -> Raw:
+    """Reduce grey and alpha, or red, green, blue and perhaps alpha, to one value."""
+    if raw.voxels.ndim == 3:
+        return raw
+    colours = raw.voxels[..., : 3 if raw.voxels.shape[-1] > 2 else 1]
+    if (colours == colours[..., :1]).all():
+        return replace(raw, voxels=colours[..., 0])
+    if labels:
+        raise InputError(f"{path} is in colour, so its label values are unknown. Save it as grey or with a palette.")
+    return replace(raw, voxels=luminance(colours), notes=[*raw.notes, "The colour image was converted to grey."])
+
+
+def _for_png(path: Path, voxels: np.ndarray) -> np.ndarray:
+    low, high = voxels.min(), voxels.max()
+    if low < -0.5 or high > 65535 or (high <= 1 and (voxels % 1).any()):
+        raise InputError(
+            f"{path}: PNG holds whole numbers from 0 to 65535, and these values run from {low:g} to {high:g}. "
+            "End the name in .tif or .nii.gz."
+        )
+    return np.rint(voxels).astype(np.uint16)

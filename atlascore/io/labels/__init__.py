@@ -1,0 +1,1 @@
+"""What is particular to label files: their checks, Slicer's segmentations and surfaces."""

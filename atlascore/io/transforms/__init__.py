@@ -1,0 +1,1 @@
+"""Transform files: our own, and those of other tools."""

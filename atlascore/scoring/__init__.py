@@ -1,0 +1,1 @@
+"""What `evaluate` does with each kind of input."""

@@ -1,0 +1,1 @@
+"""Labelling a scan with an atlas. `steps` is the way in."""

@@ -1,0 +1,85 @@
+"""Bringing the atlas's subjects onto a scan."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from atlascore.config import Config
+from atlascore.evaluation.misfits import misfits
+from atlascore.fusion.effort import refining_steps
+from atlascore.fusion.texture import in_contrast_of, texture_like
+from atlascore.fusion.votes import ABSENT, BACKGROUND, Vote
+from atlascore.geometry import Grid, Image, LabelMap, Transform, resample, resample_labels
+from atlascore.geometry.resampling import coverage
+from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.metrics import similarity
+from atlascore.segmentation.placing import Placed
+
+
+@dataclass(frozen=True)
+class Exemplar:
+    """A labelled subject of the atlas, in its own space."""
+
+    image: Image
+    """Prepared."""
+    codes: LabelMap
+    mask: LabelMap | None
+    view: Grid
+    """The scan's whole field of view. What it has beyond `image` is plain background."""
+    from_template: Transform
+    """From points of the template to points of the subject."""
+
+
+def carry(scan: Placed, exemplar: Exemplar, config: Config, *, refine: bool = True) -> Vote:
+    """Go through the template, refine from there, and resample the subject on the scan's block."""
+    block = scan.block()
+    transform = scan.to_template.then(exemplar.from_template, block.grid.coarsened(2))
+    if refine:
+        transform = _refined(scan, block, exemplar, transform, config)
+    image, codes = (
+        resample(exemplar.image, block.grid, transform),
+        resample_labels(exemplar.codes, block.grid, transform),
+    )
+    if exemplar.view.size > exemplar.image.grid.size and not codes.voxels.all():
+        codes.voxels[(codes.voxels == ABSENT) & coverage(exemplar.view, block.grid, transform)] = BACKGROUND
+    covered = codes.voxels != ABSENT
+    fit = similarity(block, image, None, config.metric, covered)
+    difference = 0.0
+    if config.segment.boxes == "lowest_ssd":
+        from atlascore.fusion.boxes import squared_difference
+
+        difference = squared_difference(block, image)
+    if config.metric == "mutual_information":
+        image = in_contrast_of(block, image, covered)
+    return Vote(texture_like(image, scan.texture, covered), codes.voxels, fit, difference)
+
+
+def trusted(votes: Iterable[Vote | None]) -> dict[int, Vote]:
+    """Keep, by their place, the votes whose registration has not failed, judging by the others'."""
+    cast = {place: vote for place, vote in enumerate(votes) if vote is not None}
+    if not cast:
+        return {}
+    fits = np.array([vote.fit for vote in cast.values()])
+    covered = np.array([np.count_nonzero(vote.codes != ABSENT) for vote in cast.values()])
+    # A fit is measured only where the subject reaches, and a sliver can match by luck.
+    best = fits[2 * covered >= covered.max()].max()
+    # This rule catches what `misfits` cannot: failures among few subjects, or in most of them.
+    sound = fits >= best - abs(best) / 2
+    sound[misfits(fits.tolist())] = False
+    return dict(compress(cast.items(), sound))
+
+
+def _refined(scan: Placed, block: Image, exemplar: Exemplar, start: Transform, config: Config) -> Transform:
+    if not Engine(config).deformable:  # A linear fit has too few parameters to be misled, and needs the whole scan.
+        return Engine(config)(
+            Pair(scan.image, exemplar.image, Transform.affine(start.matrix), scan.mask, exemplar.mask)
+        )
+    if exemplar.from_template.field is None:  # The atlas is a linear one, so all of the deformation is yet to be found.
+        start = Transform.affine(start.matrix)
+    elif any(iterations := refining_steps(config, scan.image.grid.size)):
+        config = config.updated({"diffeo.iterations": iterations})
+    else:
+        return start
+    return Engine(config)(Pair(block, exemplar.image, start, scan.mask, exemplar.mask))

@@ -1,0 +1,51 @@
+"""The files of one segmented scan."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from atlascore.config import Config
+from atlascore.errors import InputError
+from atlascore.evaluation.overlap import label_boxes
+from atlascore.geometry import Grid, Image, LabelMap, resample, resample_labels
+from atlascore.geometry.grid import Box
+from atlascore.io.cohorts.sources import Source, is_dicom, without_paths
+from atlascore.io.images.volumes import write_image
+from atlascore.io.label_names import LabelName
+from atlascore.io.labels.slicer_outputs import write_boxes, write_segmentation
+
+_CONFIDENCE_STEPS = 256  # Finer steps mean nothing, and make the file five times as large.
+
+
+def write_segmented(
+    folder: Path,
+    source: Source,
+    labels: LabelMap,
+    confidence: Image,
+    extents: dict[int, Box],
+    boxes: dict[int, Box],
+    names: Mapping[int, LabelName],
+    skewed: Grid | None,
+    config: Config,
+) -> list[str]:
+    """Write the scan's folder, on the file's own grid if that is `skewed`. Gives a sentence on each file not made."""
+    own = resample_labels(labels, skewed) if skewed else labels
+    write_image(own, folder / "labels.nii.gz")
+    write_segmentation(own, label_boxes(own) if skewed else extents, names, folder / "labels.seg.nrrd")
+    confidence = resample(confidence, own.grid, outside=1)
+    np.divide(np.rint(confidence.voxels * _CONFIDENCE_STEPS), _CONFIDENCE_STEPS, out=confidence.voxels)
+    write_image(confidence, folder / "confidence.nii.gz")
+    write_boxes(labels.grid, boxes, names, folder / "boxes.mrk.json")
+    if config.segment.surfaces:
+        from atlascore.io.labels.surfaces import write_surfaces
+
+        write_surfaces(labels, extents, names, folder / "surfaces")
+    if is_dicom(source):
+        from atlascore.io.dicom.seg import write_seg
+
+        try:
+            write_seg(source.image, source.settings(config.input), labels, names, folder / "labels.dcm")
+        except InputError as error:
+            return [f"No DICOM SEG was written. {without_paths(str(error), source)}"]
+    return []

@@ -1,0 +1,174 @@
+"""An atlas made ready to segment with, and the carrying of its subjects onto scans."""
+
+import difflib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from atlascore.atlas.stored import Atlas, Member
+from atlascore.config import Config
+from atlascore.errors import InputError
+from atlascore.fusion.balance import balanced
+from atlascore.fusion.effort import Effort
+from atlascore.fusion.votes import Fused, Vote, encode
+from atlascore.geometry import Grid, Transform
+from atlascore.segmentation.carrying import Exemplar, carry
+from atlascore.segmentation.placing import Placed, Region, ranked
+from atlascore.tasks import Deferred, Item, Result, Runner, Stored
+
+SCAN_FAULTS = (ArithmeticError, ValueError, MemoryError)
+"""What an absurd scan can cause. It fails that scan, or one subject's vote on it, and the batch goes on."""
+
+_VOXELS_PER_BATCH = 24_000_000  # Each takes 4 bytes of disk per subject until its scan is fused.
+_MOST_PER_BATCH = 32
+
+
+def segmenting_config(atlas: Atlas, asked: Config | None) -> Config:
+    """Give the settings to segment with: scans are prepared and compared as the atlas's were, unless `asked` not to."""
+    return atlas.config(asked, only=("bias_correction", "metric"))
+
+
+def wanted_labels(atlas: Atlas, config: Config) -> list[int]:
+    """Give the values of the structures to segment. Refuse an atlas without labels, and a name that it lacks."""
+    names = atlas.label_names
+    if not atlas.labelled or not names:
+        raise InputError(f"{atlas.folder} has no labels. Build the atlas with --labels, or add labelled subjects.")
+    wanted = set()
+    for asked in map(str, config.segment.structures):
+        matches = {value for value in names if _plain(names[value].name) == _plain(asked)}
+        if not (matches := matches or {value for value in names if str(value) == asked.strip()}):
+            similar = difflib.get_close_matches(asked, [entry.name for entry in names.values()], 3, 0.4)
+            hint = f" Did you mean {' or '.join(map(repr, similar))}?" if similar else ""
+            raise InputError(
+                f"The atlas has no structure {asked!r}.{hint} {atlas.file('atlas.json')} lists its names and values."
+            )
+        wanted |= matches
+    return sorted(wanted or names)
+
+
+@dataclass(frozen=True)
+class Library:
+    """What tasks need of an atlas, behind handles."""
+
+    atlas: Atlas
+    config: Config
+    wanted: list[int]
+    region: Stored[Region]
+    exemplars: list[Stored[Exemplar]]
+    likenesses: Stored[np.ndarray]
+    voters: int
+    """How many exemplars are carried onto each scan."""
+
+    @classmethod
+    def open(cls, atlas: Atlas, runner: Runner, config: Config, scans: int) -> "Library":
+        """Read what segmenting so many `scans` needs, in two tasks and one per labelled subject."""
+        wanted, subjects = wanted_labels(atlas, config), atlas.labelled
+        region = runner.keep("Reading the atlas", partial(_region, atlas, wanted))
+        exemplars: list[Stored[Exemplar]] = [Deferred(partial(_exemplar, atlas, subject)) for subject in subjects]
+        voters = min(Effort.of(config, dimensions_of(atlas)).subjects, len(subjects))
+        if config.fusion == "single":
+            exemplars, voters = [runner.keep("Reading the template's labels", partial(_template, atlas))], 1
+        elif scans * voters >= len(subjects):  # Saved work loads much faster than the atlas's compressed files.
+            exemplars = runner.map("Reading the subjects", partial(_exemplar, atlas), subjects)
+        sampled = runner.map("Sampling the subjects", partial(_likeness, region), exemplars)
+        likenesses = runner.keep("Gathering the samples", partial(_stacked, sampled))
+        return cls(atlas, config, wanted, region, exemplars, likenesses, voters)
+
+    @property
+    def values(self) -> list[int]:
+        """The label values behind the codes."""
+        return sorted(self.atlas.label_names)
+
+    def settled(self, fused: Fused, grid: Grid) -> Fused:
+        """Stand in for a learned correction. The fusions that only count votes stay as their names say."""
+        if self.config.fusion not in ("joint", "weighted"):
+            return fused
+        values = self.values
+        volumes = [[subject.volumes.get(value, 0) for value in values] for subject in self.atlas.labelled]
+        return balanced(fused, np.median(volumes, 0) / grid.voxel_volume)
+
+    def most_like(self, likeness: np.ndarray) -> list[int]:
+        """Order the exemplars, the most like a scan first."""
+        return ranked(self.likenesses.load(), likeness)
+
+    def batches(self, items: Sequence[Item]) -> list[Sequence[Item]]:
+        """Split scans so that the votes on one batch fit on any disk. The split is the same on every machine."""
+        voxels = np.median([np.prod(subject.view[0]) for subject in self.atlas.labelled])
+        size = int(np.clip(_VOXELS_PER_BATCH // voxels, 1, _MOST_PER_BATCH))
+        return [items[first : first + size] for first in range(0, len(items), size)]
+
+    def vote(
+        self,
+        runner: Runner,
+        stage: str,
+        share: float,
+        scans: Sequence[tuple[Any, Stored[Placed | None]]],
+        finish: Callable[[tuple[Any, Stored[Placed | None], list[Stored[Vote | None]]]], Result],
+        *,
+        refine: bool = True,
+    ) -> list[Stored[Result]]:
+        """Carry the exemplars onto each scan, and `finish` it from their votes, in `share` of the run.
+
+        A scan comes with whatever else `finish` needs. One that could not be placed gets votes of None.
+        """
+        pairs = [(placed, rank) for _, placed in scans for rank in range(self.voters)]
+        runner.expect(_sentence(f"{stage}registering the subjects"), 0.7 * share, len(pairs))
+        task = partial(_carry, self.exemplars, self.config, refine and self.config.fusion != "single")
+        votes = runner.map(_sentence(f"{stage}registering the subjects"), task, pairs)
+        items = [(*scan, votes[n * self.voters : (n + 1) * self.voters]) for n, scan in enumerate(scans)]
+        runner.expect(_sentence(f"{stage}fusing the labels"), 0.3 * share, len(items))
+        results = runner.map(_sentence(f"{stage}fusing the labels"), finish, items)
+        runner.discard(votes)
+        return results
+
+
+def dimensions_of(atlas: Atlas) -> int:
+    """Give 2 or 3."""
+    return len(atlas.subjects[0].view[0])
+
+
+def _plain(name: str) -> str:
+    return " ".join(name.replace("_", " ").casefold().split())
+
+
+def _sentence(words: str) -> str:
+    return words[0].upper() + words[1:]
+
+
+def _region(atlas: Atlas, wanted: list[int]) -> Region:
+    votes = atlas.votes(atlas.coverage().grid)
+    if not np.isin(votes.label, wanted).any():
+        raise InputError(f"None of the structures {wanted} reaches the template of {atlas.folder}. Choose others.")
+    return Region.of(votes, wanted)
+
+
+def _exemplar(atlas: Atlas, subject: Member) -> Exemplar:
+    codes, view = encode(atlas.labels_of(subject), sorted(atlas.label_names)), Grid.placed(*subject.view)
+    return Exemplar(atlas.image_of(subject), codes, atlas.mask_of(subject), view, atlas.to_template(subject))
+
+
+def _template(atlas: Atlas) -> Exemplar:
+    image = atlas.template()
+    return Exemplar(image, encode(atlas.labels(), sorted(atlas.label_names)), None, image.grid, Transform.identity())
+
+
+def _likeness(region: Stored[Region], stored: Stored[Exemplar]) -> np.ndarray:
+    exemplar = stored.load()
+    return region.load().likeness(exemplar.image, exemplar.from_template)
+
+
+def _stacked(rows: list[Stored[np.ndarray]]) -> np.ndarray:
+    return np.stack([row.load() for row in rows])
+
+
+def _carry(
+    exemplars: list[Stored[Exemplar]], config: Config, refine: bool, item: tuple[Stored[Placed | None], int]
+) -> Vote | None:
+    scan, rank = item[0].load(), item[1]
+    try:
+        return None if scan is None else carry(scan, exemplars[scan.subjects[rank]].load(), config, refine=refine)
+    except SCAN_FAULTS:
+        return None
