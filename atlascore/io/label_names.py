@@ -12,9 +12,19 @@ from atlascore.io.tables import Row, read_table, read_text
 
 Colour = tuple[int, int, int]
 
+_VALUE_COLUMNS = (
+    ("value", "labelvalue", "voxelvalue", "pixelvalue"),
+    ("label", "labels", "labelid", "labelnumber", "labelno", "labelindex", "intensity"),
+    ("index", "idx", "number", "no", "nr", "id"),
+)
+"""Headings that may stand over the label values, from the plainest to those that may as well number the rows."""
+_NAME_COLUMNS = ("name", "labelname", "structure", "structurename", "region", "organ", "label", "labels", "description")
+_BACKGROUND = re.compile(
+    r"[\W\d]*$|(bg|bkg|air|none|null|nan|n/?a|zero|root)\b|no[nt]?\b|un(kn|lab|def|cla|ass|seg|used)|.*(back|ground)"
+    r"|clear|void|empty|out|other|exterior|medial.?wall|label|.*gr[ou]nd|s?fond|fundo|tło|фон|背景|배경",
+    re.IGNORECASE,
+)
 _COLUMNS = {
-    "value": "value labelvalue labelnumber labelid labelindex index idx number no id label",
-    "name": "name labelname structure structurename region description",
     "colour": "colour color hex rgb colorhex",
     "red": "red r colorr",
     "green": "green g colorg",
@@ -68,7 +78,7 @@ def disagreements(names_by_subject: Mapping[str, Mapping[int, LabelName]]) -> li
 def read_label_names(path: Path, encoding: str | None = None) -> dict[int, LabelName]:
     """Read a CSV or TSV table, a Slicer .ctbl, a FreeSurfer lookup table or an ITK-SNAP label description."""
     names: dict[int, LabelName] = {}
-    rows = _colour_table(path, encoding) or read_table(path, ["value", "name"], aliases=_COLUMNS, encoding=encoding)
+    rows = _colour_table(path, encoding) or _headed_table(path, encoding)
     for row in rows:
         place = f"{path}, line {row.line}"
         value = _value(row["value"], place)
@@ -78,6 +88,51 @@ def read_label_names(path: Path, encoding: str | None = None) -> dict[int, Label
         if names.setdefault(value, entry).name != entry.name:
             raise InputError(f"{place}: label {value} is already named {names[value].name!r}. Keep one of the rows.")
     return {value: entry for value, entry in names.items() if value}
+
+
+def _headed_table(path: Path, encoding: str | None) -> list[Row]:
+    """Read a table with column names. Its cells decide which of the possible columns become "value" and "name"."""
+    required = ["|".join(heading for rank in _VALUE_COLUMNS for heading in rank), "|".join(_NAME_COLUMNS)]
+    if not (rows := read_table(path, required, aliases=_COLUMNS, encoding=encoding)):
+        return rows
+    numeric = {column for column in rows[0] if _mostly_numbers([row[column] for row in rows])}
+    named_by = [column for column in _NAME_COLUMNS if column in rows[0] and column not in numeric & {"label", "labels"}]
+    if not named_by:
+        raise InputError(f"{path} has no column named name. Add one, with the name of each label value.")
+    name = max(named_by, key=lambda column: any(row[column] for row in rows))
+    value = _value_column(path, rows, name, numeric)
+    for row in rows:
+        row["value"], row["name"] = row[value], row[name]
+    return rows
+
+
+def _mostly_numbers(cells: list[str]) -> bool:
+    return 2 * sum(bool(re.fullmatch(r"[-+]?\d[\d.,eE+]*", cell)) for cell in cells) >= max(sum(map(bool, cells)), 1)
+
+
+def _value_column(path: Path, rows: list[Row], name: str, numeric: set[str]) -> str:
+    ranks = [[column for column in rank if column in rows[0] and column != name] for rank in _VALUE_COLUMNS]
+    if not any(ranks):
+        raise InputError(f"{path} has no column named value. Add one, with the number that each label has in the maps.")
+    columns = next(filter(None, ([column for column in rank if column in numeric] for rank in ranks)), [])
+    if not columns:
+        return next(filter(None, ranks))[0]  # Its first cell that is no number is refused by line.
+    # 0 is the background, so a column that counts 0, 1, 2 from a structure on numbers the rows.
+    if not _BACKGROUND.match(rows[0][name]) and (len(columns) > 1 or columns[0] in ("index", "idx")):
+        counting = [column for column in columns if all(row[column] == str(n) for n, row in enumerate(rows))]
+        if counting == columns:
+            raise InputError(
+                f"{path}: the column {columns[0]} seems to number the rows, since it gives {rows[0][name]!r} the "
+                "background's value, 0. Put the label values into a column named value."
+            )
+        columns = [column for column in columns if column not in counting]
+    for other in columns[1:]:
+        if row := next((row for row in rows if row[other] != row[columns[0]]), None):
+            raise InputError(
+                f"{path}, line {row.line}: the label value of {row[name]!r} may be {row[columns[0]]} ({columns[0]}) or "
+                f"{row[other]} ({other}). Rename the right column to value, and remove the other."
+            )
+    return columns[0]
 
 
 def _colour_table(path: Path, encoding: str | None) -> list[Row]:

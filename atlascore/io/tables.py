@@ -68,18 +68,18 @@ def read_table(
 
     Column names are trimmed and put in lower case. `aliases` gives, by name, its spellings in letters and digits alone,
     parted by spaces. The names are the first row that has all of `required` or, with none required, the first row that
-    is as wide as most.
+    is as wide as most. An entry of `required` such as "a|b" is met by either column.
     """
     text = read_text(path, encoding)
-    spellings = {_letters(name): name for name in required}
+    spellings = {_letters(name): name for either in required for name in either.split("|")}
     spellings |= {spelling: name for name, words in (aliases or {}).items() for spelling in words.split()}
-    readings, lacking = [], list(required)
+    readings, lacking = [], _lacking(required, [])
     for delimiter in ",;\t|":
         rows = _split(path, text, delimiter)
         if (start := _header_row(rows, required, spellings)) is not None:
             readings.append(rows[start:])
         for _, cells in rows[:_HEADER_WITHIN]:
-            lacking = min(lacking, [name for name in required if name not in _column_names(cells, spellings)], key=len)
+            lacking = min(lacking, _lacking(required, _column_names(cells, spellings)), key=len)
     if not readings:
         wanted = f"has no column named {' or '.join(lacking)}" if required and text.strip() else "is empty"
         raise InputError(f"{path} {wanted}. A table needs a row of column names, then one row per entry.")
@@ -125,10 +125,14 @@ def _header_row(rows: list[tuple[int, list[str]]], required: Sequence[str], spel
     fitting = [
         n
         for n, (_, cells) in enumerate(rows[:_HEADER_WITHIN])
-        if _filled(cells) >= usual and set(required) <= set(_column_names(cells, spellings))
+        if _filled(cells) >= usual and not _lacking(required, _column_names(cells, spellings))
     ]
     # A title of one cell can be the very word that names a column.
     return next((n for n in fitting if required and _filled(rows[n][1]) > 1), fitting[0] if fitting else None)
+
+
+def _lacking(required: Sequence[str], columns: list[str]) -> list[str]:
+    return [either.split("|")[0] for either in required if set(columns).isdisjoint(either.split("|"))]
 
 
 def _column_names(cells: list[str], spellings: Mapping[str, str]) -> list[str]:
