@@ -56,7 +56,7 @@ def list_cohort(
     if path.is_dir():
         path, own_labels = layouts.dataset_folders(path)
         labels = labels or own_labels
-        sources = layouts.folder_sources(path, settings, remarks, [Path(p) for p in (labels, masks) if p])
+        sources = layouts.folder_sources(path, settings, remarks, {"labels": labels, "mask": masks})
     elif not path.exists():
         raise InputError(f"{path} does not exist. Give a folder of scans or a CSV table.")
     elif path.suffix.lower() in TABLE_EXTENSIONS:
@@ -64,7 +64,8 @@ def list_cohort(
     else:
         raise InputError(f"{path} is a single file. A cohort is a folder of scans or a CSV table.")
     for role, folder in (("labels", labels), ("mask", masks)):
-        if folder is not None and sources:
+        paired = folder and Path(folder).resolve() == path.resolve() and any(getattr(s, role) for s in sources)
+        if folder is not None and sources and not paired:
             found = layouts.companions(Path(folder), role, sources, remarks)
             sources = [replace(s, **{role: getattr(s, role) or found.get(s.id)}) for s in sources]  # type: ignore[arg-type]
     unlabelled = [source.id for source in sources if source.labels is None]
@@ -82,7 +83,7 @@ def find_scans(
         if path.is_file() and path.suffix.lower() in TABLE_EXTENSIONS:
             sources += [replace(source, labels=None) for source in table_sources(path, settings, remarks)]
         elif path.is_dir() and not layouts.is_one_scan(path):
-            sources += layouts.folder_sources(layouts.dataset_folders(path, scans=True)[0], settings, remarks, [])
+            sources += layouts.folder_sources(layouts.dataset_folders(path, scans=True)[0], settings, remarks, {})
         else:
             sources.append(named_source(path, remarks.notes))
     return _checked(sources, remarks, settings, on_note)

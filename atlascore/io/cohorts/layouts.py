@@ -3,16 +3,17 @@
 import json
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
+from atlascore.io.cohorts.beside import Marks, marks_among
 from atlascore.io.cohorts.sources import Source, detached_data, named_source, subject_id
 from atlascore.io.dicom.signature import dicom_files, has_signature
-from atlascore.io.files import entries, folded
+from atlascore.io.files import PathLike, entries, folded
 from atlascore.io.images.volumes import PICTURES, extension
 from atlascore.io.label_names import LabelName, default_colour
 from atlascore.io.tables import read_text
@@ -65,9 +66,14 @@ def dataset_label_names(path: Path) -> dict[int, LabelName]:
     return {value: LabelName(name, default_colour(value)) for value, name in names.items() if value > 0}
 
 
-def folder_sources(folder: Path, settings: InputSettings, remarks: Remarks, others: list[Path]) -> list[Source]:
-    """List a folder's image files and DICOM folders by id. `others` are the folders of labels and masks."""
-    listing = entries(folder)
+def folder_sources(
+    folder: Path, settings: InputSettings, remarks: Remarks, roles: Mapping[str, PathLike | None]
+) -> list[Source]:
+    """List a folder's image files and DICOM folders by id, with the label maps and masks that lie beside them.
+
+    `roles` has the key "labels" or "mask" if such files are wanted, and there the folder that the user gave for them.
+    """
+    listing, others = entries(folder), [Path(path) for path in roles.values() if path]
     if others:
         excluded = {path.resolve() for path in others}
         listing = [path for path in listing if not (path.is_dir() and path.resolve() in excluded)]
@@ -83,12 +89,48 @@ def folder_sources(folder: Path, settings: InputSettings, remarks: Remarks, othe
         # Beside DICOM, the name of a stray file may well be a patient's.
         what = f"{len(passed)} files or folders" if loose or folders else some([path.name for path in passed])
         remarks.notes.append(f"Passed over in {folder}, as neither image files nor DICOM: {what}.")
-    sources = [named_source(path, remarks.notes) for path in images + loose + folders]
+    beside = marks_among(images + loose + folders)
+    no_scans = {marks.path for marks in beside}
+    sources = [named_source(path, remarks.notes) for path in images + loose + folders if path not in no_scans]
+    sources = _with_marks(folder, sources, beside, roles, remarks)
     if not sources:
         remarks.problems.append(
             f"{folder} holds no scans. Give a folder of image files or of one DICOM folder per subject, or a CSV table."
         )
     return sorted(_one_channel(folder, sources, settings, remarks, others), key=lambda source: source.id)
+
+
+def _with_marks(
+    folder: Path, sources: list[Source], beside: list[Marks], roles: Mapping[str, PathLike | None], remarks: Remarks
+) -> list[Source]:
+    """Give each scan the files beside it, unless the user has named another folder for them."""
+    by_image, used = {source.image: source for source in sources}, set[Path]()
+    here = [role for role, given in roles.items() if given and Path(given).resolve() == folder.resolve()]
+    if here and not any(marks.role in here for marks in beside):  # The user says that x_mask holds labels.
+        beside = [replace(marks, role=here[0]) for marks in beside]
+    for role in (role for role, given in roles.items() if not given or role in here):
+        own = [marks for marks in beside if marks.role == role and marks.scans[0] in by_image]
+        for marks in own:
+            source = by_image[marks.scans[0]]
+            if len(marks.scans) > 1:
+                ids = some([by_image[scan].id for scan in marks.scans if scan in by_image])
+                remarks.problems.append(f"{marks.path} could be the {role} of any of {ids}. Pair them in a table.")
+            elif twin := getattr(source, role):
+                remarks.problems.append(f"{source.id}: both {twin} and {marks.path} could be its {role}. Keep one.")
+            else:
+                by_image[source.image] = replace(source, **{role: marks.path})  # type: ignore[arg-type]
+        used |= {marks.path for marks in own}
+        if own:
+            remarks.notes.append(f"Taken as the {role} of the scan beside it: {_shown(own)}.")
+    if spare := [marks for marks in beside if marks.path not in used]:
+        remarks.notes.append(f"Passed over in {folder}, as label maps or masks and not scans: {_shown(spare)}.")
+    return list(by_image.values())
+
+
+def _shown(beside: list[Marks]) -> str:
+    """Count the files where they are named after DICOM folders, whose names may be the patients'."""
+    private = any(not extension(scan) for marks in beside for scan in marks.scans)
+    return f"{len(beside)} file{'s' * (len(beside) > 1)}" if private else some([marks.path.name for marks in beside])
 
 
 def is_one_scan(folder: Path) -> bool:
