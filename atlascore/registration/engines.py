@@ -11,6 +11,16 @@ from atlascore.geometry import Image, LabelMap, Transform
 
 
 @dataclass(frozen=True)
+class Channel:
+    """A further pair of prepared images, each on any grid in the space of its main image."""
+
+    fixed: Image
+    moving: Image
+    weight: float = 1.0
+    """Against the main images, which count 1."""
+
+
+@dataclass(frozen=True)
 class Pair:
     """What an engine is asked to align. Both images are `prepared`: about 0 to 1, with the background near 0."""
 
@@ -23,6 +33,8 @@ class Pair:
     moving_mask: LabelMap | None = None
     quick: bool = False
     """A rough answer in a fraction of the time will do, as in the early rounds of a method."""
+    channels: tuple[Channel, ...] = ()
+    """They drive engine diffeo together with the main images. The other engines, and the placing, ignore them."""
 
     @property
     def matrix(self) -> np.ndarray:

@@ -1,13 +1,13 @@
 """A pair of images at ever coarser resolution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from atlascore.geometry import Grid, Image, LabelMap, resample_labels
+from atlascore.geometry import Grid, Image, LabelMap, resample_covered, resample_labels
 from atlascore.geometry.image import bounding_box
 from atlascore.kernels import filters
-from atlascore.registration.engines import Pair
+from atlascore.registration.engines import Channel, Pair
 
 _FEWEST_ACROSS = 9
 """A level has at least this many voxels along a typical axis."""
@@ -43,6 +43,20 @@ def pyramid(pair: Pair) -> list[Level]:
             4 - fixed.grid.ndim
         ):
             return levels[::-1]
+
+
+def channel_pyramid(pair: Pair, channel: Channel) -> list[Level]:
+    """Give a channel's levels, whose fixed images lie on the grids of the pair's own."""
+    fixed, covered = resample_covered(channel.fixed, pair.fixed.grid)
+    levels = pyramid(replace(pair, fixed=fixed, moving=channel.moving))
+    if covered.all():
+        return levels
+    seen = Image(fixed.grid, covered)
+    for number, level in enumerate(levels):
+        share = resample_covered(seen, level.fixed.grid)[0].voxels
+        share = share if level.fixed_mask is None else share * level.fixed_mask.voxels
+        levels[number] = replace(level, fixed_mask=Image(level.fixed.grid, share))
+    return levels
 
 
 def halving(grid: Grid, spacing: float) -> np.ndarray:
