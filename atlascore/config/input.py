@@ -14,6 +14,10 @@ class InputSettings(Settings):
     """The volume to take where a DICOM folder holds several: its name, description, series number or series UID."""
     channel: int | None = Field(default=None, ge=0)
     """The volume to take from a 4D file, or the channel of an nnU-Net folder, counted from 0."""
+    suffix: str | None = None
+    """The scans to take from a BIDS folder, such as T2w or acq-mprage_T1w. Unset: the only suffix, or else T1w."""
+    label_suffix: str | None = None
+    """The labels to take where BIDS derivatives hold several for a scan, such as desc-aseg_dseg."""
     label_names: str | None = None
     """Path of a table of label names and colours: CSV, Slicer .ctbl, FreeSurfer or ITK-SNAP. Unset: look beside the
     cohort."""

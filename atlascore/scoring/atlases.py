@@ -53,7 +53,7 @@ class AtlasStudy:
             )
 
     def _take_labels_from(self, folder: Path) -> None:
-        files = label_files(folder)
+        files = label_files(folder, self.config.input)
         matches = match_names([subject.id for subject in self.atlas.subjects], list(files))
         self.subjects = [(own, files[matches[own.id]]) for own in self.atlas.subjects if own.id in matches]
         self.names = label_names(folder, self.config)

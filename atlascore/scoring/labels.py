@@ -20,7 +20,7 @@ class LabelComparison:
 
     def __init__(self, found: Path, truth: Path, config: Config) -> None:
         self.config = config
-        self.pairs, self.left_over = find_pairs(found, truth)
+        self.pairs, self.left_over = find_pairs(found, truth, config.input)
         self.names = segmented_names(found) | label_names(found, config) | label_names(truth, config)
         self.inputs = {pair.id: source_files(Source(pair.id, pair.found, pair.truth)) for pair in self.pairs}
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
-from atlascore.io.cohorts import layouts
+from atlascore.io.cohorts import bids, layouts
 from atlascore.io.cohorts.layouts import Remarks
 from atlascore.io.cohorts.sources import Source, is_dicom, named_source, read_source, source_files
 from atlascore.io.cohorts.table import TABLE_EXTENSIONS, table_sources
@@ -53,7 +53,10 @@ def list_cohort(
 ) -> tuple[list[Source], Remarks]:
     """List subjects as `find_cohort` does, but give the problems back, for a caller that shows them row by row."""
     path, remarks = Path(cohort), Remarks()
-    if path.is_dir():
+    labels, masks = (_within(path, folder) for folder in (labels, masks))
+    if bids.is_bids(path):
+        sources = bids.bids_sources(path, settings, remarks)
+    elif path.is_dir():
         path, own_labels = layouts.dataset_folders(path)
         labels = labels or own_labels
         sources = layouts.folder_sources(path, settings, remarks, {"labels": labels, "mask": masks})
@@ -66,7 +69,10 @@ def list_cohort(
     for role, folder in (("labels", labels), ("mask", masks)):
         paired = folder and Path(folder).resolve() == path.resolve() and any(getattr(s, role) for s in sources)
         if folder is not None and sources and not paired:
-            found = layouts.companions(Path(folder), role, sources, remarks)
+            if bids.is_bids(Path(folder)):
+                found = bids.derived_files(Path(folder), role, sources, settings, remarks)
+            else:
+                found = layouts.companions(Path(folder), role, sources, remarks)
             sources = [replace(s, **{role: getattr(s, role) or found.get(s.id)}) for s in sources]  # type: ignore[arg-type]
     unlabelled = [source.id for source in sources if source.labels is None]
     if 0 < len(unlabelled) < len(sources):
@@ -82,6 +88,8 @@ def find_scans(
     for path in map(Path, paths):
         if path.is_file() and path.suffix.lower() in TABLE_EXTENSIONS:
             sources += [replace(source, labels=None) for source in table_sources(path, settings, remarks)]
+        elif bids.is_bids(path):
+            sources += bids.bids_sources(path, settings, remarks)
         elif path.is_dir() and not layouts.is_one_scan(path):
             sources += layouts.folder_sources(layouts.dataset_folders(path, scans=True)[0], settings, remarks, {})
         else:
@@ -100,16 +108,23 @@ def cohort_label_names(
     """Read the names that the setting points to or else those in, or beside, the cohort or the folder of labels."""
     if settings.label_names:
         return read_label_names(Path(settings.label_names), settings.encoding)
-    path = Path(cohort).resolve()
+    path, labels = Path(cohort).resolve(), _within(Path(cohort), labels)
     folders = [*([Path(labels)] if labels else []), *([path] if path.is_dir() else []), path.parent]
     for folder in folders:
         files = entries(folder) if folder.is_dir() and os.access(folder, os.R_OK) else []
+        if files and (table := bids.names_table(folder, settings)):
+            return read_label_names(table, settings.encoding)
         for file in files:
             if file.name.lower() in _NAME_TABLES:
                 return read_label_names(file, settings.encoding)
         if folder / "dataset.json" in files and layouts.dataset_folders(folder)[0] != folder:
             return layouts.dataset_label_names(folder / "dataset.json")
     return {}
+
+
+def _within(cohort: Path, folder: PathLike | None) -> PathLike | None:
+    """Look in the cohort for a folder that is not where the path says, as derivatives/NAME is in a BIDS folder."""
+    return cohort / folder if folder and not Path(folder).exists() and (cohort / folder).is_dir() else folder
 
 
 def _checked(

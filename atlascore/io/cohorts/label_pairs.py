@@ -10,6 +10,7 @@ import numpy as np
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.geometry import Grid, LabelMap
+from atlascore.io.cohorts.bids import derived_labels, is_bids
 from atlascore.io.cohorts.layouts import dataset_folders, some
 from atlascore.io.cohorts.sources import subject_id
 from atlascore.io.files import MAX_VOXELS, entries, folded
@@ -32,12 +33,14 @@ class LabelPair:
     truth: Path
 
 
-def label_files(path: Path) -> dict[str, Path]:
+def label_files(path: Path, settings: InputSettings) -> dict[str, Path]:
     """List by subject id one label map, a folder of them, or what segment wrote for one scan or for all."""
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a label map, or a folder of them.")
     if not path.is_dir():
         return {subject_id(path.absolute().parent if path.name == _SEGMENTED else path): path}
+    if is_bids(path) and (derived := derived_labels(path, settings)):
+        return derived
     folder = dataset_folders(path)[1] or path
     if (folder / _SEGMENTED).is_file():
         return {subject_id(folder): folder / _SEGMENTED}
@@ -73,9 +76,9 @@ def match_names(ids: list[str], others: list[str]) -> dict[str, str]:
     return {name: matches[name] for name in ids if name in matches}
 
 
-def find_pairs(found: Path, truth: Path) -> tuple[list[LabelPair], list[str]]:
+def find_pairs(found: Path, truth: Path, settings: InputSettings) -> tuple[list[LabelPair], list[str]]:
     """Pair label maps by name, and say which were left over. Two single files are a pair whatever their names."""
-    ours, theirs = label_files(found), label_files(truth)
+    ours, theirs = label_files(found, settings), label_files(truth, settings)
     matches = match_names(list(ours), list(theirs))
     if len(ours) == len(theirs) == 1 and not (found.is_dir() and truth.is_dir()):
         matches = dict(zip(ours, theirs, strict=True))

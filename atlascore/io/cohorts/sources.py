@@ -31,6 +31,11 @@ class Source:
     mask: Path | None = None
     series: str | None = None
     """This subject's own choice among DICOM volumes, in place of the setting."""
+    person: str | None = None
+    """Shared by the scans of one person, where the cohort says who is who."""
+    session: str | None = None
+    siblings: tuple[tuple[str, Path], ...] = ()
+    """The other scans of a BIDS session, each with its suffix."""
 
     def settings(self, shared: InputSettings) -> InputSettings:
         """Give the settings under which this subject's image is read."""
