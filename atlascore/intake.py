@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from atlascore.config import Config
-from atlascore.errors import InputError
+from atlascore.errors import Failure, InputError
 from atlascore.geometry import Grid, Image, LabelMap
 from atlascore.geometry.image import bounding_box
 from atlascore.geometry.intensity import Window, without_padding
@@ -136,11 +136,11 @@ def _without_background(image: Image) -> Image:
     return image.cropped(bounding_box(image.voxels > image.voxels.min(), _MARGIN))
 
 
-def _checked(config: Config, source: Source) -> Trimmed | str:
+def _checked(config: Config, source: Source) -> Trimmed | Failure:
     try:
         return read_trimmed(source, config)
     except InputError as error:
-        return "\n".join(f"{source.id}: {line}" for line in str(error).splitlines())
+        return Failure(str(error))
 
 
 def _require_sound(sources: list[Source], scans: list[Stored]) -> list[str]:
@@ -149,8 +149,8 @@ def _require_sound(sources: list[Source], scans: list[Stored]) -> list[str]:
     by_ndim: dict[int, list[Source]] = {}
     names: dict[str, dict[int, LabelName]] = {}
     for source, stored in zip(sources, scans, strict=True):
-        if isinstance(scan := stored.load(), str):
-            problems.append(scan)
+        if isinstance(scan := stored.load(), Failure):
+            problems += [f"{source.id}: {line}" for line in scan.cause.splitlines()]
         else:
             by_ndim.setdefault(scan.view.ndim, []).append(source)
             names[source.id] = scan.label_names

@@ -1,1 +1,1 @@
-"""What is in an atlas (`stored`), and how it is put together (`assembly`)."""
+"""An atlas on disk. Begin with `stored`, which says what is in one; `assembly` makes it, and `growth` adds to it."""

@@ -21,11 +21,25 @@ from atlascore.io.images.volumes import write_image
 from atlascore.io.label_names import LabelName, named
 from atlascore.runner.run import Run
 from atlascore.tasks import Stored
-from atlascore.templates.cohort import STAND_IN, Alignment
+from atlascore.templates.averaging import recentre
+from atlascore.templates.cohort import STAND_IN, Alignment, Cohort
 from atlascore.templates.probabilities import Votes
 
 _SAME_UNITS_WITHIN = 0.4
 """Scans whose windows agree to this share of their width are taken to be in one calibrated unit."""
+
+
+def finished(alignment: Alignment, cohort: Cohort, run: Run, config: Config) -> Alignment:
+    """Make the last shape update, and add the statistical model where it is wanted."""
+    if alignment.recentre:
+        run.expect("Last shape update", 0.01, 2 * len(cohort.subjects) + 1)
+        alignment = replace(alignment, transforms=recentre(run, "Last shape update", cohort, alignment.transforms))
+    if config.shape_model.modes > 0 or config.method == "composition":
+        from atlascore.templates.shape_model import describe
+
+        sections, maps = describe(cohort, alignment.transforms, run, config)
+        alignment = replace(alignment, sections=alignment.sections + sections, maps=alignment.maps | maps)
+    return alignment
 
 
 def assemble(

@@ -1,4 +1,12 @@
-"""An atlas folder: plain data, complete in itself. `atlas.json` is written last and alone says what belongs to it."""
+"""What is in an atlas: a folder of plain data, complete in itself.
+
+- `atlas.json`, the `Manifest`, with a `Member` for each subject. It is written last, and alone says what belongs.
+- The template, with its variability and coverage.
+- With labels: the subjects' votes on the template, the most probable labels, and perhaps a learned `correction`.
+- In `subjects/ID`: the scan, labels and mask in their own space, and the transforms to and from the template.
+
+`Atlas` reads each part, in every format that has been released.
+"""
 
 import json
 import zipfile
@@ -136,6 +144,11 @@ class Atlas:
     def labelled(self) -> list[Member]:
         """The subjects that have labels."""
         return [subject for subject in self.subjects if subject.labelled]
+
+    @property
+    def ndim(self) -> int:
+        """2 or 3."""
+        return len(self.subjects[0].view[0])
 
     @property
     def label_names(self) -> dict[int, LabelName]:

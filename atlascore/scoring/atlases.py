@@ -8,7 +8,7 @@ import numpy as np
 
 from atlascore.atlas.stored import Atlas, Member
 from atlascore.config import Config
-from atlascore.errors import InputError
+from atlascore.errors import Failure, InputError
 from atlascore.evaluation.agreement import Agreement
 from atlascore.evaluation.overlap import Overlap, overlaps
 from atlascore.evaluation.scores import Score, score
@@ -79,7 +79,7 @@ class AtlasStudy:
         count = len(self.subjects)
         runner.expect("Reading the labels", 0.08 * share, count)
         checked = runner.map("Reading the labels", partial(_problem, self.atlas, self.config), self.subjects)
-        if problems := [problem for stored in checked if (problem := stored.load())]:
+        if problems := [failure.cause for stored in checked if (failure := stored.load())]:
             raise InputError("\n".join(problems))
         runner.expect("Aligning the labels", 0.92 * share, 2 * count + 2)
         aligned = runner.map("Aligning the labels", partial(_align, self.atlas, grid, self.config), self.subjects)
@@ -113,12 +113,12 @@ def _labels(atlas: Atlas, config: Config, subject: Member, path: Path | None) ->
     return atlas.labels_of(subject) if path is None else read_labels(path, Grid.placed(*subject.view), config.input)
 
 
-def _problem(atlas: Atlas, config: Config, item: tuple[Member, Path | None]) -> str:
+def _problem(atlas: Atlas, config: Config, item: tuple[Member, Path | None]) -> Failure | None:
     try:
         _labels(atlas, config, *item)
     except InputError as error:
-        return f"{item[0].id}: {error}"
-    return ""
+        return Failure(f"{item[0].id}: {error}")
+    return None
 
 
 def _align(atlas: Atlas, grid: Grid, config: Config, item: tuple[Member, Path | None]) -> _Aligned:

@@ -1,1 +1,1 @@
-"""Labelling a scan with an atlas. `steps` is the way in."""
+"""Labelling scans with an atlas. Begin with `steps`."""

@@ -16,6 +16,7 @@ from atlascore.geometry.resampling import coverage
 from atlascore.registration.engines import Engine, Pair
 from atlascore.registration.metrics import similarity
 from atlascore.segmentation.placing import Placed
+from atlascore.tasks import Stored
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,19 @@ class Exemplar:
     """The scan's whole field of view. What it has beyond `image` is plain background."""
     from_template: Transform
     """From points of the template to points of the subject."""
+
+
+@dataclass(frozen=True)
+class Ballot:
+    """A scan and the votes on it. None stands for a scan that was not placed, or a subject that was not carried."""
+
+    scan: Stored[Placed | None]
+    votes: list[Stored[Vote | None]]
+    """In the order of `Placed.subjects`."""
+
+    def counted(self) -> dict[int, Vote]:
+        """Load the votes that are `trusted`."""
+        return trusted(vote.load() for vote in self.votes)
 
 
 def carry(scan: Placed, exemplar: Exemplar, config: Config, *, refine: bool = True) -> Vote:

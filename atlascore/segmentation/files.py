@@ -1,6 +1,7 @@
 """The files of one segmented scan."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -18,25 +19,30 @@ from atlascore.io.labels.slicer_outputs import write_boxes, write_segmentation
 _CONFIDENCE_STEPS = 256  # Finer steps mean nothing, and make the file five times as large.
 
 
+@dataclass(frozen=True)
+class Drawn:
+    """A scan's structures. `found` and `confidence` lie on the block that was segmented, the rest on the whole scan."""
+
+    found: LabelMap
+    confidence: Image
+    labels: LabelMap
+    extents: dict[int, Box]
+    boxes: dict[int, Box]
+    """The extents, or what the rule for boxes gives."""
+
+
 def write_segmented(
-    folder: Path,
-    source: Source,
-    labels: LabelMap,
-    confidence: Image,
-    extents: dict[int, Box],
-    boxes: dict[int, Box],
-    names: Mapping[int, LabelName],
-    skewed: Grid | None,
-    config: Config,
+    folder: Path, source: Source, drawn: Drawn, names: Mapping[int, LabelName], skewed: Grid | None, config: Config
 ) -> list[str]:
     """Write the scan's folder, on the file's own grid if that is `skewed`. Gives a sentence on each file not made."""
+    labels, extents = drawn.labels, drawn.extents
     own = resample_labels(labels, skewed) if skewed else labels
     write_image(own, folder / "labels.nii.gz")
     write_segmentation(own, label_boxes(own) if skewed else extents, names, folder / "labels.seg.nrrd")
-    confidence = resample(confidence, own.grid, outside=1)
+    confidence = resample(drawn.confidence, own.grid, outside=1)
     np.divide(np.rint(confidence.voxels * _CONFIDENCE_STEPS), _CONFIDENCE_STEPS, out=confidence.voxels)
     write_image(confidence, folder / "confidence.nii.gz")
-    write_boxes(labels.grid, boxes, names, folder / "boxes.mrk.json")
+    write_boxes(labels.grid, drawn.boxes, names, folder / "boxes.mrk.json")
     if config.segment.surfaces:
         from atlascore.io.labels.surfaces import write_surfaces
 

@@ -1,7 +1,7 @@
 """Segmenting an atlas's own subjects, each from the others: to measure the atlas, and to learn its usual errors."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -16,17 +16,22 @@ from atlascore.fusion.correction import Contests
 from atlascore.fusion.effort import FEWEST_TO_LEARN_FROM
 from atlascore.fusion.learning import FOLDS, Examples, Trial, conclude, trial
 from atlascore.fusion.methods import fuse
-from atlascore.fusion.votes import Fused, Vote, decode
+from atlascore.fusion.votes import decode
 from atlascore.geometry import Grid, LabelMap
-from atlascore.segmentation.carrying import trusted
+from atlascore.segmentation.carrying import Ballot
+from atlascore.segmentation.deciding import decide
 from atlascore.segmentation.library import Library
 from atlascore.segmentation.placing import Placed
 from atlascore.tasks import Result, Runner, Stored
 
-Voted = tuple[int, Stored[Placed | None], list[Stored[Vote | None]]]
-"""A subject's index among the labelled ones, the subject as a scan, and the others' votes on it."""
-
 _EXAMPLES = 500_000
+
+
+@dataclass(frozen=True)
+class _Voted:
+    index: int
+    """Among the labelled subjects."""
+    ballot: Ballot
 
 
 def leave_one_out(atlas: Atlas, runner: Runner, config: Config) -> dict[str, Stored[LabelMap]]:
@@ -80,7 +85,7 @@ def _each(
     stage: str,
     share: float,
     indices: list[int],
-    finish: Callable[[Voted], Result],
+    finish: Callable[[_Voted], Result],
     *,
     refine: bool = True,
 ) -> list[Stored[Result]]:
@@ -89,9 +94,11 @@ def _each(
     for number, batch in enumerate(batches, 1):
         name = f"{stage}, part {number} of {len(batches)}: " if len(batches) > 1 else f"{stage}: "
         placed = runner.map(f"{name}placing", partial(_place, library), batch)
-        scans = list(zip(batch, placed, strict=True))
-        results += library.vote(runner, name, share * len(batch) / len(indices), scans, finish, refine=refine)
-        runner.discard(placed)
+        own = share * len(batch) / len(indices)
+        ballots = library.vote(runner, f"{name}registering the subjects", 0.7 * own, placed, refine=refine)
+        runner.expect(f"{name}fusing the labels", 0.3 * own, len(batch))
+        results += runner.map(f"{name}fusing the labels", finish, list(map(_Voted, batch, ballots)))
+        runner.discard([*placed, *(vote for ballot in ballots for vote in ballot.votes)])
     return results
 
 
@@ -104,27 +111,21 @@ def _place(library: Library, index: int) -> Placed | None:
     return Placed.of(own.image, own.mask, box, library.atlas.from_template(library.atlas.labelled[index]), others)
 
 
-def _fused(scan: Placed, stored: list[Stored[Vote | None]], config: Config) -> Fused | None:
-    votes = trusted(handle.load() for handle in stored)
-    return fuse(scan.grid, scan.texture, list(votes.values()), config) if votes else None
-
-
-def _labels(library: Library, item: Voted) -> LabelMap:
-    index, placed, votes = item
-    grid = library.exemplars[index].load().codes.grid
+def _labels(library: Library, voted: _Voted) -> LabelMap:
+    grid = library.exemplars[voted.index].load().codes.grid
     codes = np.zeros(grid.shape, np.uint16)
-    if (scan := placed.load()) and (fused := _fused(scan, votes, library.config)):
-        codes[scan.box] = library.settled(fused, scan.grid).codes[0]
+    if (scan := voted.ballot.scan.load()) and (votes := list(voted.ballot.counted().values())):
+        codes[scan.box] = decide(library, None, scan, votes).codes[0]
     return LabelMap(grid, decode(codes, library.values, library.wanted))
 
 
-def _examples(library: Library, spacing: float, most: int, item: Voted) -> Examples | None:
-    index, placed, votes = item
-    if not (scan := placed.load()) or not (fused := _fused(scan, votes, library.config)):
+def _examples(library: Library, spacing: float, most: int, voted: _Voted) -> Examples | None:
+    if not (scan := voted.ballot.scan.load()) or not (votes := list(voted.ballot.counted().values())):
         return None
+    fused = fuse(scan.grid, scan.texture, votes, library.config)
     contests = Contests(scan.grid, scan.texture, fused, library.values, spacing)
-    truth = library.exemplars[index].load().codes.voxels[scan.box]
-    return Examples.of(contests, truth, most, np.random.default_rng([library.config.seed, index]))
+    truth = library.exemplars[voted.index].load().codes.voxels[scan.box]
+    return Examples.of(contests, truth, most, np.random.default_rng([library.config.seed, voted.index]))
 
 
 def _trial(library: Library, spacing: float, stored: list[Stored[Examples | None]], fold: int) -> Trial | None:

@@ -1,23 +1,21 @@
 """An atlas made ready to segment with, and the carrying of its subjects onto scans."""
 
 import difflib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from atlascore.atlas.stored import Atlas, Member
 from atlascore.config import Config
 from atlascore.errors import InputError
-from atlascore.fusion.balance import balanced
 from atlascore.fusion.effort import Effort
-from atlascore.fusion.votes import Fused, Vote, encode
+from atlascore.fusion.votes import Vote, encode
 from atlascore.geometry import Grid, Transform
-from atlascore.segmentation.carrying import Exemplar, carry
+from atlascore.segmentation.carrying import Ballot, Exemplar, carry
 from atlascore.segmentation.placing import Placed, Region, ranked
-from atlascore.tasks import Deferred, Item, Result, Runner, Stored
+from atlascore.tasks import Deferred, Item, Runner, Stored
 
 SCAN_FAULTS = (ArithmeticError, ValueError, MemoryError)
 """What an absurd scan can cause. It fails that scan, or one subject's vote on it, and the batch goes on."""
@@ -68,7 +66,7 @@ class Library:
         wanted, subjects = wanted_labels(atlas, config), atlas.labelled
         region = runner.keep("Reading the atlas", partial(_region, atlas, wanted))
         exemplars: list[Stored[Exemplar]] = [Deferred(partial(_exemplar, atlas, subject)) for subject in subjects]
-        voters = min(Effort.of(config, dimensions_of(atlas)).subjects, len(subjects))
+        voters = min(Effort.of(config, atlas.ndim).subjects, len(subjects))
         if config.fusion == "single":
             exemplars, voters = [runner.keep("Reading the template's labels", partial(_template, atlas))], 1
         elif scans * voters >= len(subjects):  # Saved work loads much faster than the atlas's compressed files.
@@ -82,13 +80,11 @@ class Library:
         """The label values behind the codes."""
         return sorted(self.atlas.label_names)
 
-    def settled(self, fused: Fused, grid: Grid) -> Fused:
-        """Stand in for a learned correction. The fusions that only count votes stay as their names say."""
-        if self.config.fusion not in ("joint", "weighted"):
-            return fused
-        values = self.values
-        volumes = [[subject.volumes.get(value, 0) for value in values] for subject in self.atlas.labelled]
-        return balanced(fused, np.median(volumes, 0) / grid.voxel_volume)
+    @property
+    def fits(self) -> list[float]:
+        """The fits of the atlas's subjects, without the flagged ones, which would excuse any scan."""
+        subjects = self.atlas.subjects
+        return [subject.fit for subject in subjects if not subject.flags] or [subject.fit for subject in subjects]
 
     def most_like(self, likeness: np.ndarray) -> list[int]:
         """Order the exemplars, the most like a scan first."""
@@ -101,41 +97,18 @@ class Library:
         return [items[first : first + size] for first in range(0, len(items), size)]
 
     def vote(
-        self,
-        runner: Runner,
-        stage: str,
-        share: float,
-        scans: Sequence[tuple[Any, Stored[Placed | None]]],
-        finish: Callable[[tuple[Any, Stored[Placed | None], list[Stored[Vote | None]]]], Result],
-        *,
-        refine: bool = True,
-    ) -> list[Stored[Result]]:
-        """Carry the exemplars onto each scan, and `finish` it from their votes, in `share` of the run.
-
-        A scan comes with whatever else `finish` needs. One that could not be placed gets votes of None.
-        """
-        pairs = [(placed, rank) for _, placed in scans for rank in range(self.voters)]
-        runner.expect(_sentence(f"{stage}registering the subjects"), 0.7 * share, len(pairs))
+        self, runner: Runner, stage: str, share: float, scans: Sequence[Stored[Placed | None]], *, refine: bool = True
+    ) -> list[Ballot]:
+        """Carry the exemplars onto each scan, in `share` of the run."""
+        pairs = [(scan, rank) for scan in scans for rank in range(self.voters)]
+        runner.expect(stage, share, len(pairs))
         task = partial(_carry, self.exemplars, self.config, refine and self.config.fusion != "single")
-        votes = runner.map(_sentence(f"{stage}registering the subjects"), task, pairs)
-        items = [(*scan, votes[n * self.voters : (n + 1) * self.voters]) for n, scan in enumerate(scans)]
-        runner.expect(_sentence(f"{stage}fusing the labels"), 0.3 * share, len(items))
-        results = runner.map(_sentence(f"{stage}fusing the labels"), finish, items)
-        runner.discard(votes)
-        return results
-
-
-def dimensions_of(atlas: Atlas) -> int:
-    """Give 2 or 3."""
-    return len(atlas.subjects[0].view[0])
+        votes = runner.map(stage, task, pairs)
+        return [Ballot(scan, votes[n * self.voters : (n + 1) * self.voters]) for n, scan in enumerate(scans)]
 
 
 def _plain(name: str) -> str:
     return " ".join(name.replace("_", " ").casefold().split())
-
-
-def _sentence(words: str) -> str:
-    return words[0].upper() + words[1:]
 
 
 def _region(atlas: Atlas, wanted: list[int]) -> Region:

@@ -1,30 +1,16 @@
 """`add`: bring new subjects into a finished atlas."""
 
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from atlascore.atlas import assembly, members, shared_files
-from atlascore.atlas.stored import Atlas, Manifest
-from atlascore.atlas.template_update import with_new_template
-from atlascore.atlas.updates import publish, settle
+from atlascore.atlas.growth import grow, unknown
+from atlascore.atlas.stored import Atlas
+from atlascore.atlas.updates import settle
 from atlascore.config import Config
-from atlascore.errors import InputError
-from atlascore.findings import Section
-from atlascore.geometry import Grid, Image, LabelMap, Transform
-from atlascore.intake import Entry, inputs_of, take_in
-from atlascore.io.cohorts.finding import Source, cohort_label_names, find_cohort
-from atlascore.io.files import PathLike, folded
-from atlascore.io.findings import read_sections
-from atlascore.io.label_names import LabelName
-from atlascore.runner.run import Run, open_run
-from atlascore.tasks import OnProgress, Stored
-from atlascore.templates.newcomers import join
-from atlascore.templates.probabilities import Votes
-
-_EARLIER = "This dates from before the latest subjects were added. "
+from atlascore.intake import inputs_of
+from atlascore.io.cohorts.finding import cohort_label_names, find_cohort
+from atlascore.io.files import PathLike
+from atlascore.runner.run import open_run
+from atlascore.tasks import OnProgress
 
 
 def add(
@@ -53,88 +39,7 @@ def add(
         old = Atlas.open(atlas)  # Again, now that no other run can change it.
         for note in notes:
             run.note(note)
-        sources = _unknown(sources, old, run)
+        sources = unknown(sources, old, run)
         if sources or (update_template and not all(subject.in_template for subject in old.subjects)):
-            manifest, sections = _drafted(old, sources, names | old.label_names, update_template, run, config)
-            new = Atlas(old.folder, manifest, run.draft)
-            run.keep("Writing the report", partial(shared_files.write_index, run.draft, new, sections))
-            publish(run.draft, old.folder)
+            grow(old, sources, names, update_template, run, config)
     return Path(atlas)
-
-
-def _unknown(sources: list[Source], atlas: Atlas, run: Run) -> list[Source]:
-    """Give the subjects that the atlas lacks. Refuse a known id on other files."""
-    by_id = {folded(subject.id): subject for subject in atlas.subjects}
-    by_digest = {subject.sha256: subject for subject in atlas.subjects}
-    new, problems = [], []
-    for source in sources:
-        digest = run.digests[source.id]
-        if (known := by_id.get(folded(source.id))) is None:
-            new.append(source)
-            if digest in by_digest:
-                run.note(f"{source.id} has the same files as {by_digest[digest].id}.", warning=True)
-        elif known.sha256 != digest:
-            problems.append(f"{source.id}: the atlas has a subject of this id, with another image, labels or mask.")
-    if problems:
-        raise InputError("\n".join([*problems, "Rename a new subject, or leave a known one out."]))
-    if len(new) < len(sources):
-        run.note(f"Already in the atlas, and passed over: {len(sources) - len(new)} of {len(sources)} subjects.")
-    return new
-
-
-def _drafted(
-    old: Atlas, sources: list[Source], names: dict[int, LabelName], update_template: bool, run: Run, config: Config
-) -> tuple[Manifest, list[Section]]:
-    """Write every file that changes, but for the index, into the run's draft."""
-    earlier = read_sections(old.file("findings.json"))
-    template = run.keep("Reading the template", lambda: (old.template(), old.core()))
-    grid = template.load()[0].grid
-    entries = take_in(sources, run, config)
-    if sources and entries[0].view.ndim != grid.ndim:
-        raise InputError(
-            f"{sources[0].image} is {entries[0].view.ndim}D, and the atlas is {grid.ndim}D. Keep them apart."
-        )
-    # Saving a subject takes about a fifth as long as registering one.
-    saved = len(entries) + update_template * len(old.subjects)
-    share = 0.9 * len(entries) / (len(entries) + 0.2 * saved)
-    run.plan(grid.size, saved)
-
-    run.expect("Registering", share, len(entries))
-    usual_fit, judging = float(np.median([subject.fit for subject in old.subjects])), old.judging(config)
-    task = partial(join, template, usual_fit, judging.metric, config)
-    transforms = run.map("Registering", task, [entry.subject for entry in entries])
-
-    run.expect("Saving the atlas", 0.95 - share, (7 if update_template else 2) * saved + 3)
-    if update_template:
-        manifest, fresh = with_new_template(old, template, entries, transforms, names, run, judging)
-    else:
-        manifest, fresh = _with_old_template(old, template, entries, transforms, names, run, judging), []
-    kept = [section for section in earlier if section.title not in {other.title for other in fresh}]
-    return manifest, [replace(s, text=_EARLIER + s.text.removeprefix(_EARLIER)) for s in kept] + fresh
-
-
-def _with_old_template(
-    old: Atlas,
-    template: Stored[tuple[Image, LabelMap]],
-    entries: list[Entry],
-    transforms: list[Stored[Transform]],
-    names: dict[int, LabelName],
-    run: Run,
-    config: Config,
-) -> Manifest:
-    """Save the new subjects and count their labels in, without reading any old subject."""
-    grid, units = template.load()[0].grid, old.manifest.window
-    save = partial(members.save_member, run.draft, grid, units, config)
-    warped = run.map("Saving the subjects", save, list(zip(entries, transforms, strict=True)))
-    assess = partial(members.assess, run.draft, template, units, config)
-    qualities = run.map("Checking the fits", assess, list(zip(entries, warped, strict=True)))
-    if any(entry.labelled for entry in entries):
-        run.keep("Counting label votes", partial(_count_votes, run.draft, old, grid, warped))
-    added = assembly.records(entries, qualities, run.digests, {}, old.subjects, run)
-    subjects = old.subjects + [subject.model_copy(update={"added": True, "in_template": False}) for subject in added]
-    names = assembly.label_names(entries, subjects, names)
-    return old.manifest.model_copy(update={"subjects": subjects, "label_names": names})
-
-
-def _count_votes(folder: Path, old: Atlas, grid: Grid, warped: list[Stored[members.Warped]]) -> None:
-    shared_files.write_labels(folder, old.votes(grid) if old.labelled else Votes.none(grid), warped)

@@ -1,10 +1,9 @@
 """`build`: from a cohort to an atlas."""
 
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from atlascore.atlas.assembly import assemble
+from atlascore.atlas.assembly import assemble, finished
 from atlascore.atlas.shared_files import write_index
 from atlascore.atlas.stored import Atlas
 from atlascore.config import Config
@@ -13,10 +12,8 @@ from atlascore.fusion.effort import subjects_to_learn_from
 from atlascore.intake import aligned_cohort, inputs_of, take_in
 from atlascore.io.cohorts.finding import cohort_label_names, find_cohort
 from atlascore.io.files import PathLike
-from atlascore.runner.run import Run, open_run
+from atlascore.runner.run import open_run
 from atlascore.tasks import OnProgress
-from atlascore.templates.averaging import recentre
-from atlascore.templates.cohort import Alignment, Cohort
 from atlascore.templates.methods import align_cohort, check_method
 
 _LEARNING_SHARE = 0.7  # Of what follows the reading.
@@ -52,7 +49,7 @@ def build(
         run.reserve(_LEARNING_SHARE if teachers else 0)
         run.plan(max(entry.grid.size for entry in entries), len(entries))
         group = aligned_cohort(entries, run, config)
-        alignment = _finished(align_cohort(group, run, config), group, run, config)
+        alignment = finished(align_cohort(group, run, config), group, run, config)
         run.expect("Saving the atlas", 0.11, 3 * len(entries) + len(alignment.maps) + 3)
         manifest, sections = assemble(folder, entries, run.digests, group.grid, alignment, names, run, config)
         if teachers and manifest.label_names:
@@ -62,16 +59,3 @@ def build(
             learn_correction(Atlas(folder, manifest), folder, teachers, run, config, 0.97 * _LEARNING_SHARE)
         run.keep("Writing the report", partial(write_index, folder, Atlas(folder, manifest), sections))
     return Path(out)
-
-
-def _finished(alignment: Alignment, cohort: Cohort, run: Run, config: Config) -> Alignment:
-    """Make the last shape update, and add the statistical model where it is wanted."""
-    if alignment.recentre:
-        run.expect("Last shape update", 0.01, 2 * len(cohort.subjects) + 1)
-        alignment = replace(alignment, transforms=recentre(run, "Last shape update", cohort, alignment.transforms))
-    if config.shape_model.modes > 0 or config.method == "composition":
-        from atlascore.templates.shape_model import describe
-
-        sections, maps = describe(cohort, alignment.transforms, run, config)
-        alignment = replace(alignment, sections=alignment.sections + sections, maps=alignment.maps | maps)
-    return alignment

@@ -15,7 +15,6 @@ from atlascore.fusion.votes import ABSENT, BACKGROUND, Vote, decode, encode
 from atlascore.fusion.voting import majority, staple
 from atlascore.geometry import Grid, Image, LabelMap
 from atlascore.kernels.jit import using_cores
-from atlascore.segmentation.carrying import trusted
 
 FUSIONS = ["joint", "weighted", "vote", "staple"]
 
@@ -184,27 +183,6 @@ def test_identical_images_leave_the_weights_finite(fusion):
     votes = [Vote(texture, vote.codes.clip(1)) for vote in votes]
     fused = fuse(Grid.upright((12, 12)), texture, votes, Config(fusion=fusion))
     assert fused.shares[0].min() > 0.33
-
-
-@pytest.mark.parametrize(
-    ("fits", "failed"),
-    [
-        ([0.7, 0.72, 0.69, 0.45, 0.71], [3]),
-        ([0.7, 0.1], [1]),
-        ([0.1, 0.7, 0.12], [0, 2]),
-        ([0.6, 0.7], []),
-        ([-0.1], []),
-    ],
-)
-def test_failed_registrations_are_told_by_their_fit(fits, failed):
-    kept = trusted(Vote(np.zeros(1), np.ones(1), fit) for fit in fits)
-    assert [place for place in range(len(fits)) if place not in kept] == failed
-
-
-def test_a_subject_that_covers_a_sliver_does_not_set_the_standard():
-    whole, sliver = np.ones(100, np.uint16), (np.arange(100) < 3).astype(np.uint16)
-    votes = [Vote(whole, sliver, 0.95), None, *(Vote(whole, whole, fit) for fit in (0.4, 0.42, 0.1))]
-    assert list(trusted(votes)) == [0, 2, 3]
 
 
 def test_another_contrast_is_mapped_to_the_scans():

@@ -1,0 +1,71 @@
+"""From a scan's file to its place in the atlas."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlascore.config import Config
+from atlascore.errors import Failure, InputError
+from atlascore.geometry import Grid, Image, LabelMap, Transform
+from atlascore.intake import corrected, read_trimmed
+from atlascore.io.cohorts.finding import Source
+from atlascore.segmentation.library import SCAN_FAULTS, Library
+from atlascore.segmentation.placing import Placed
+from atlascore.tasks import Held, Stored
+from atlascore.templates.cohort import Subject
+from atlascore.templates.newcomers import Template, fit_to, join
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """A scan that has been registered to the template."""
+
+    image: Image
+    """Prepared."""
+    mask: LabelMap | None
+    from_template: Transform
+    view: Grid
+    skewed_grid: Grid | None
+    fit: float
+    notes: list[str]
+
+
+def problem_with(ndim: int, config: Config, source: Source) -> Failure | None:
+    """Say why a scan cannot be segmented with an atlas of `ndim` dimensions, if its file shows that."""
+    try:
+        found = read_trimmed(source, config).view.ndim
+    except InputError as error:
+        return Failure(str(error))
+    cause = f"{source.image} is {found}D, and the atlas is {ndim}D. Choose another atlas."
+    return None if found == ndim else Failure(cause)
+
+
+def arrive(library: Library, template: Template, source: Source) -> Arrival | Failure:
+    """Register a scan to the template, or say why that is impossible."""
+    config, held = library.config, Held(template.load())
+    try:
+        scan = corrected(read_trimmed(source, config), config)
+        image = scan.prepared()
+        view = None if image.grid.size == scan.view.size else scan.view
+        subject = Subject(source.id, Held(image), None if scan.mask is None else Held(scan.mask), np.eye(4), view)
+        metric = library.atlas.judging(config).metric
+        transform = join(held, float(np.median(library.fits)), metric, config, subject)
+        fit = fit_to(held, metric, subject, transform)
+    except InputError as error:
+        return Failure(str(error))
+    except SCAN_FAULTS as error:
+        cause = f"{source.image} could not be aligned to the template ({str(error) or 'out of memory'})."
+        return Failure(f"{cause} Check its size, spacing and content.")
+    return Arrival(image, scan.mask, transform, scan.view, scan.skewed_grid, fit, scan.notes)
+
+
+def place(library: Library, stored: Stored[Arrival | Failure]) -> Placed | None:
+    """Choose the block to segment, and the subjects to do it with."""
+    if isinstance(scan := stored.load(), Failure):
+        return None
+    region = library.region.load()
+    box = region.box_on(scan.image.grid, scan.from_template)
+    if not Placed.is_workable(scan.image.grid, box):
+        return None
+    subjects = library.most_like(region.likeness(scan.image, scan.from_template))
+    return Placed.of(scan.image, scan.mask, box, scan.from_template.inverse(), subjects)

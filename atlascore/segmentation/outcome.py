@@ -1,0 +1,77 @@
+"""What is made of a scan's fused labels: they are drawn on its own grid, measured and judged."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlascore.evaluation.overlap import label_boxes
+from atlascore.fusion.votes import Fused, Vote, confidence_in, decode
+from atlascore.geometry import Grid, Image, LabelMap, resample_labels
+from atlascore.geometry.grid import Box
+from atlascore.io.cohorts.finding import Source
+from atlascore.io.cohorts.sources import without_paths
+from atlascore.io.labels.slicer_outputs import box_in_world
+from atlascore.report.previews import labelled_preview
+from atlascore.report.segment import ScanRow
+from atlascore.segmentation import checks
+from atlascore.segmentation.arrival import Arrival
+from atlascore.segmentation.files import Drawn
+from atlascore.segmentation.library import Library
+from atlascore.segmentation.placing import Placed
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of a scan. The tables are by label."""
+
+    row: ScanRow
+    confidences: dict[int, float]
+    boxes: dict[int, list[float]]
+    """Centre and sides."""
+
+    @classmethod
+    def failed(cls, source: Source, cause: str) -> "Outcome":
+        """Record that there is no result."""
+        return cls(ScanRow(source.id, failure=without_paths(cause, source)), {}, {})
+
+
+def draw(library: Library, arrival: Arrival, scan: Placed, votes: list[Vote], fused: Fused) -> Drawn:
+    """Give the labels on the scan's own grid, with their confidence and boxes."""
+    found = LabelMap(scan.grid, decode(fused.codes[0], library.values, library.wanted))
+    labels = resample_labels(found, arrival.view, linear=False)
+    extents = label_boxes(labels)
+    boxes = extents if library.config.segment.boxes == "fused" else _boxes_by_rule(library, scan, votes, arrival.view)
+    return Drawn(found, Image(scan.grid, confidence_in(fused, library.values, library.wanted)), labels, extents, boxes)
+
+
+def measure(library: Library, name: str, arrival: Arrival, scan: Placed, drawn: Drawn, flags: list[str]) -> Outcome:
+    """Measure the structures, and add to `flags` whatever sets the scan apart from the atlas's subjects."""
+    atlas, counts, inside = library.atlas, drawn.found.counts(), drawn.found.voxels > 0
+    volumes = {value: counts.get(value, 0) * arrival.view.voxel_volume for value in library.wanted}
+    cohort, sure = [subject.volumes for subject in atlas.labelled], drawn.confidence.voxels[inside]
+    covered = library.region.load().share_within(arrival.view, arrival.from_template)
+    row = ScanRow(
+        name,
+        arrival.fit,
+        float(sure.mean()) if counts else None,
+        flags + checks.doubts(arrival.fit, library.fits, covered, volumes, cohort, atlas.judging(library.config)),
+        preview=labelled_preview(scan.block(), drawn.found, atlas.label_names, drawn.confidence),
+        volumes=volumes,
+        percentiles=checks.percentiles(volumes, cohort),
+        notes=arrival.notes,
+        ndim=atlas.ndim,
+    )
+    sums = np.bincount(np.searchsorted(library.wanted, drawn.found.voxels[inside]), sure)
+    confidences = {value: float(sums[n] / counts[value]) for n, value in enumerate(library.wanted) if value in counts}
+    places = {value: np.concatenate(box_in_world(arrival.view, box)).tolist() for value, box in drawn.boxes.items()}
+    return Outcome(row, confidences, places)
+
+
+def _boxes_by_rule(library: Library, scan: Placed, votes: list[Vote], view: Grid) -> dict[int, Box]:
+    from atlascore.fusion.boxes import consolidate_boxes
+
+    rule = library.config.segment.boxes
+    assert rule != "fused"
+    carried = [LabelMap(scan.grid, decode(vote.codes, library.values, library.wanted)) for vote in votes]
+    boxes = consolidate_boxes(rule, carried, [vote.difference for vote in votes])
+    return {value: view.box_around(scan.grid.cropped(box).corners()) for value, box in boxes.items()}

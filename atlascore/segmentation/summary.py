@@ -1,0 +1,89 @@
+"""The files that cover a whole batch of scans: the table of volumes, the report and the status."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from atlascore.atlas.stored import Atlas
+from atlascore.errors import InputError
+from atlascore.io.files import atomic, reading
+from atlascore.io.tables import write_csv
+from atlascore.report.methods import Methods
+from atlascore.report.segment import ScanRow, write_segment_report
+from atlascore.segmentation.library import Library
+from atlascore.segmentation.outcome import Outcome
+
+_COLUMNS = ["subject", "label", "name", "volume", "unit", "percentile", "atlas_median", "confidence"]
+_BOX_COLUMNS = ["box_centre_x", "box_centre_y", "box_centre_z", "box_size_i", "box_size_j", "box_size_k"]
+
+
+@dataclass(frozen=True)
+class Segmented:
+    """What `segment` has made. A scan in neither table has its results, and nothing was seen to be wrong with them."""
+
+    folder: Path
+    flagged: dict[str, str]
+    """By id, why a scan's results are in doubt."""
+    failed: dict[str, str]
+    """By id, why a scan has no results."""
+
+
+def write_summary(out: Path, outcomes: Sequence[Outcome], library: Library, *, corrected: bool) -> None:
+    """Write all three, the status last."""
+    rows = [outcome.row for outcome in outcomes]
+    _write_volumes(out / "volumes.csv", outcomes, library.atlas)
+    methods = Methods(library.config, _description(library), fusion=True, corrected=corrected)
+    write_segment_report(out / "report.html", rows, names=library.atlas.label_names, methods=methods)
+    _write_status(out, rows)
+
+
+def _description(library: Library) -> str:
+    count = len(library.atlas.labelled)
+    text = f"Each scan was registered to the template of an atlas of {count} labelled subjects."
+    if library.config.fusion != "single":
+        who = "All of them" if library.voters == count else f"The {library.voters} most similar to it"
+        text += f" {who} were brought onto the scan through the template."
+    return text
+
+
+def _write_volumes(path: Path, outcomes: Sequence[Outcome], atlas: Atlas) -> None:
+    medians = {
+        label: float(np.median([subject.volumes[label] for subject in atlas.labelled if label in subject.volumes]))
+        for label in {label for subject in atlas.labelled for label in subject.volumes}
+    }
+    rows = []
+    for outcome in outcomes:
+        scan = outcome.row
+        for label, volume in scan.volumes.items():
+            numbers = [scan.percentiles.get(label), medians.get(label), outcome.confidences.get(label)]
+            numbers += outcome.boxes.get(label, [None] * len(_BOX_COLUMNS))
+            names = [scan.id, label, atlas.label_names[label].name]
+            rows.append([*names, _rounded(volume, 8), f"mm{scan.ndim}", *map(_rounded, numbers)])
+    write_csv(path, _COLUMNS + _BOX_COLUMNS, rows)
+
+
+def _rounded(number: float | None, digits: int = 6) -> float | None:
+    return None if number is None else float(f"{number:.{digits}g}")
+
+
+def _write_status(folder: Path, rows: Sequence[ScanRow]) -> None:
+    status = {
+        "flagged": {row.id: " ".join(row.flags) for row in rows if row.flags},
+        "failed": {row.id: row.failure for row in rows if row.failure},
+    }
+    with atomic(folder / "status.json") as partial:
+        partial.write_text(json.dumps(status, indent=1) + "\n", "utf-8")
+
+
+def read_status(folder: Path) -> Segmented:
+    """Read which scans of a finished batch were flagged, and which failed."""
+    path = folder / "status.json"
+    try:
+        with reading(path):
+            status = json.loads(path.read_bytes())
+        return Segmented(folder, dict(status["flagged"]), dict(status["failed"]))
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged. Delete it, and run the same command again.") from None
