@@ -34,7 +34,7 @@ def grow(
     manifest, sections = _drafted(old, sources, names | old.label_names, update_template, run, config)
     new = Atlas(old.folder, manifest, run.draft)
     run.keep("Writing the report", partial(shared_files.write_index, run.draft, new, sections))
-    publish(run.draft, old.folder)
+    publish(run.draft, old.folder, run.note)
 
 
 def unknown(sources: list[Source], atlas: Atlas, run: Run) -> list[Source]:

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from atlascore.errors import InputError
+from atlascore.io.ledger import STATE, place
 
 PathLike = str | os.PathLike[str]
 
@@ -26,12 +27,15 @@ _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Give a hidden path with the same extension to write to. It becomes `path` if the block succeeds."""
+    """Give a hidden path with the same extension to write to. It becomes `path` if the block succeeds.
+
+    Every output goes through here, which is what keeps a run from replacing a file that has changed: see `ledger`.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])}")
     try:
         yield partial
-        partial.replace(path)
+        place(partial, path)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -60,14 +64,21 @@ def check_voxel_count(name: object, shape: Sequence[int]) -> None:
 
 
 def entries(folder: Path) -> list[Path]:
-    """List a folder in order of name, without hidden files and those that operating systems leave behind."""
+    """List a folder in order of name, without hidden files, what operating systems leave, and commands' results."""
     found: list[Path] = []
     with reading(folder), os.scandir(folder) as listing:
         for entry in listing:
-            if not entry.name.startswith((".", "~$")) and entry.name.lower() not in _STRAY:
+            if entry.name.startswith((".", "~$")) or entry.name.lower() in _STRAY:
+                continue
+            if not (entry.is_dir() and holds_results(folder / entry.name)):
                 found.append(folder / entry.name)
                 _check_file_count(folder, len(found))
     return sorted(found, key=lambda path: path.name)
+
+
+def holds_results(folder: Path) -> bool:
+    """Tell a command's output folder, which is never part of the input that it lies in."""
+    return os.path.lexists(folder / STATE)
 
 
 def walk(folder: Path) -> Iterator[Path]:

@@ -33,7 +33,7 @@ class Saved:
         except (FileNotFoundError, ValueError) as error:
             raise InputError(
                 f"The saved work in {self.path} is missing or damaged, as after a power cut.\n"
-                f"Delete {self.path.parent}, and run the same command to start again."
+                f"Run the same command again. If this recurs, delete {self.path.parent}, which holds no results."
             ) from error
         return _rebuild(header["value"], arrays, self.path.parent)
 

@@ -11,13 +11,12 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from atlascore.errors import InputError
+from atlascore.io.files import holds_results
+from atlascore.io.ledger import STATE, Ledger
 from atlascore.runner.record import Record
 
-STATE = ".atlascore"
-"""The subfolder with a run's record, lock and saved work. It marks the folder as ours."""
-
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
-_UNFINISHED_FILES = ".partial-*"
+_UNFINISHED = ".partial-"
 
 
 class SetbackError(InputError):
@@ -30,6 +29,7 @@ class Folder:
     def __init__(self, path: Path) -> None:
         self.path, self.state = path, path / STATE
         self.work = self.state / "work"
+        self.ledger = Ledger(path.absolute())
         self._record = self.state / "run.json"
         self._existed = os.path.lexists(path)
 
@@ -63,16 +63,21 @@ class Folder:
             lock.release()
 
     def record(self) -> Record | None:
-        """Give what the last run here was asked to do."""
+        """Give what the last run here was asked to do, if its record is there and can be read."""
         try:
-            return Record(**json.loads(self._record.read_bytes()))
-        except FileNotFoundError:
+            record = Record(**json.loads(self._record.read_bytes()))
+        except (FileNotFoundError, ValueError, TypeError):
             return None
-        except (ValueError, TypeError):
+        kinds = (record.settings, dict), (record.inputs, dict), (record.outputs or [], list)
+        return record if all(isinstance(value, kind) for value, kind in kinds) else None
+
+    def require_no_results(self) -> None:
+        """Refuse a folder whose results no record explains: a run could not tell them from its own."""
+        if self._files():
             raise InputError(
-                f"{self._record} is damaged or from a newer atlascore, so the folder is left alone.\n"
-                f"Choose another folder, or delete {self.path}."
-            ) from None
+                f"{self._record} is damaged or from a newer atlascore, so it is not known which run made {self.path}.\n"
+                "The results there are unharmed and can be used. To run this command, choose another folder."
+            )
 
     def is_complete(self, record: Record) -> bool:
         """Tell whether the run finished and all its files are still there."""
@@ -83,24 +88,22 @@ class Folder:
         if self.work.exists():
             shutil.rmtree(self.work)
         self._write(record)
+        self.sweep()
 
     def sweep(self) -> None:
         """Remove the half-written files that a killed run has left."""
-        for path in list(self.path.rglob(_UNFINISHED_FILES)):
+        for path in self._files(unfinished=True):
             path.unlink(missing_ok=True)
 
-    def finish(self, record: Record) -> None:
-        """Mark the run as finished, and remove its saved work."""
+    def finish(self, record: Record) -> list[str]:
+        """Mark the run as finished and remove its saved work. Gives the changed files that it has left as they were."""
         self.sweep()
-        outputs = [
-            (Path(parent) / name).relative_to(self.path)
-            for parent, _, names in os.walk(self.path)
-            for name in names
-            if name not in _LITTER
-        ]
+        kept = self.ledger.close()
         if record.outputs is None:
-            self._write(replace(record, outputs=sorted(path.as_posix() for path in outputs if STATE not in path.parts)))
+            outputs = sorted(path.relative_to(self.path).as_posix() for path in self._files())
+            self._write(replace(record, outputs=outputs))
         shutil.rmtree(self.work, ignore_errors=True)
+        return kept
 
     def withdraw(self, earlier: Record | None) -> None:
         """Undo `begin`, unless the run has written results."""
@@ -115,6 +118,14 @@ class Folder:
             if not self._existed:
                 with suppress(OSError):
                     self.path.rmdir()
+
+    def _files(self, *, unfinished: bool = False) -> list[Path]:
+        """List the results, or else the half-written files. Another command's folder inside this one is its own."""
+        found = []
+        for parent, folders, names in os.walk(self.path):
+            folders[:] = [n for n in folders if (unfinished or n != STATE) and not holds_results(Path(parent, n))]
+            found += [Path(parent, n) for n in names if n not in _LITTER and n.startswith(_UNFINISHED) == unfinished]
+        return found
 
     def _contents(self) -> list[str]:
         return sorted({path.name for path in self.path.iterdir()} - _LITTER - {STATE})

@@ -12,6 +12,7 @@ from atlascore import __version__
 from atlascore.config import Config
 from atlascore.config.schema import MACHINE_SETTINGS
 from atlascore.config.text import dotted
+from atlascore.io.files import walk
 
 _MOST_NAMED = 12
 
@@ -64,7 +65,7 @@ def digest_of(paths: Sequence[Path]) -> str:
     """Digest the contents of files and folders. What cannot be read is left for its reader to explain."""
     total = hashlib.sha256()
     for path in map(Path, paths):
-        for file in sorted(inner for inner in path.rglob("*") if inner.is_file()) if path.is_dir() else [path]:
+        for file in sorted(walk(path)) if path.is_dir() else [path]:
             try:
                 with file.open("rb") as stream:
                     total.update(hashlib.file_digest(stream, "sha256").digest())

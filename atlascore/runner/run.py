@@ -135,7 +135,8 @@ class Run:
         count(total - sum(items[index] for index in pending), resumed=True)
         if pending:
             with limited_libraries():  # Again, for the libraries that have been loaded since the run began.
-                jobs = [partial(save_result, tasks[index], places[index]) for index in pending]
+                saving = [partial(save_result, tasks[index], places[index]) for index in pending]
+                jobs = [partial(self._folder.ledger.run, job) for job in saving]
                 spread(jobs, lambda job: count(items[pending[job]]))
 
 
@@ -152,14 +153,18 @@ def open_run(
     """Guard and lock the folder `out`, and start or resume a run in it. Leaving without an error finishes the run.
 
     `inputs` gives the files behind each name that the user knows, such as a subject's id. With `extends`, the
-    folder holds a result that the caller has checked and will add to.
+    folder holds a result that the caller has checked and will add to. Whatever is written into the folder through
+    `files.atomic`, by the caller or by a task, never replaces a file that has changed since it was written.
     """
     folder, clock = Folder(Path(out)), Clock(progress)
     with _plain_disk_errors(folder.path), ExitStack() as stack:
         if not extends:
             folder.require_ours()
         stack.enter_context(folder.locked())
+        stack.enter_context(folder.ledger.in_force())
         earlier = folder.record()
+        if earlier is None and not extends:
+            folder.require_no_results()
         record = _start(folder, earlier, Record.of(command, inputs, config, allowed_cores()), clock, extends)
         run = Run(folder, record, config, clock)
         stack.callback(run._helpers.close)
@@ -178,7 +183,12 @@ def open_run(
             if record is not earlier and clock.fraction < _WORTH_KEEPING and not setback:
                 folder.withdraw(earlier)
             raise
-        folder.finish(record)
+        for name in folder.finish(record):
+            run.note(
+                f"{folder.path / name} is not as atlascore wrote it, and was kept. The other results may not reflect "
+                "the change. To have it made anew, move it elsewhere and run the same command again.",
+                warning=True,
+            )
     clock.tell(Progress("progress", "Done", 1.0, 0.0))
 
 
@@ -193,7 +203,7 @@ def _start(folder: Folder, earlier: Record | None, asked: Record, clock: Clock, 
         remedy = "Go back to what it began with to resume it, choose" if earlier.outputs is None else "Choose"
         raise InputError(
             f"{folder.path} holds {state} run that differs from this one:{listed}\n"
-            f"{remedy} another folder, or delete this one to start again."
+            f"{remedy} another folder, or move this one out of the way."
         )
     elif changes and earlier.outputs is None:
         clock.tell(Progress("note", f"Dropping the work of an unfinished run that differs from this one:{listed}"))

@@ -35,7 +35,7 @@ def add(
     command = "add --update-template" if update_template else "add"
     inputs = inputs_of(sources) | {"(the atlas)": [old.file("atlas.json")]}
     with open_run(atlas, command, inputs, config, progress, extends=True) as run:
-        settle(old.folder)
+        settle(old.folder, run.note)
         old = Atlas.open(atlas)  # Again, now that no other run can change it.
         for note in notes:
             run.note(note)

@@ -1,13 +1,14 @@
 """`demo`: the whole path on generated scans, from cohort to atlas to a segmented new scan."""
 
 import tempfile
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.evaluation.overlap import mean_dice
-from atlascore.io.files import PathLike, entries
+from atlascore.io.files import PathLike, entries, holds_results
 from atlascore.io.images.volumes import read_labels
 from atlascore.phantom import write_phantoms
 from atlascore.tasks import OnProgress, Progress
@@ -48,17 +49,28 @@ def demo(out: PathLike | None = None, *, config: Config | None = None, progress:
 def write_demo_scans(folder: Path) -> tuple[Path, Path, Path]:
     """Generate the scans, unless an earlier demo has. Gives the cohort's folder, the new scan and its true labels."""
     try:
-        if folder.is_dir() and entries(folder) and not (folder / _MARKER).exists():
+        used = folder.is_dir() and (entries(folder) or any(map(holds_results, folder.iterdir())))
+        if used and not (folder / _MARKER).exists():
             raise InputError(f"{folder} holds other files, so it is left alone. Choose a new or an empty folder.")
         folder.mkdir(parents=True, exist_ok=True)
         (folder / _MARKER).touch()
         for name, seeds in (("cohort", range(1, _SUBJECTS + 1)), ("new", [_SUBJECTS + 1])):
             if not (folder / name / "label_names.csv").exists():  # It is written last.
-                write_phantoms(folder / name, seeds, size=_SIZE)
+                _write_missing(folder / name, seeds)
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from None
     name = f"phantom{_SUBJECTS + 1:02}.nii.gz"
     return folder / "cohort", folder / "new" / "images" / name, folder / "new" / "labels" / name
+
+
+def _write_missing(folder: Path, seeds: Iterable[int]) -> None:
+    """Generate phantoms aside, so that those of an earlier demo stay as the user has left them."""
+    with tempfile.TemporaryDirectory(prefix=".", dir=folder.parent) as aside:
+        made = write_phantoms(Path(aside), seeds, size=_SIZE)
+        for file in [*made.glob("*/*"), made / "label_names.csv"]:
+            if not (target := folder / file.relative_to(made)).exists():
+                target.parent.mkdir(parents=True, exist_ok=True)
+                file.rename(target)
 
 
 def _part_of(progress: OnProgress | None, start: float, end: float) -> OnProgress | None:

@@ -66,7 +66,10 @@ def evaluate(
             for sentence in assessment.attention:
                 run.note(sentence, warning=True)
             _write(folder, study.title, assessment)
-    return Evaluation(folder, json.loads((folder / "summary.json").read_text("utf-8")))
+    try:
+        return Evaluation(folder, json.loads((folder / "summary.json").read_bytes()))
+    except ValueError:
+        raise InputError(f"{folder / 'summary.json'} is damaged. Move it away, and run the command again.") from None
 
 
 def _study(
