@@ -10,6 +10,9 @@ set(EXTENSION_DESCRIPTION "Build an unbiased atlas from a cohort of scans, and s
 set(EXTENSION_ICONURL "https://example.org/atlascore/raw/main/slicer_extension/AtlasCore.png")
 set(EXTENSION_SCREENSHOTURLS "https://example.org/atlascore/raw/main/docs/images/slicer-result.png")
 set(EXTENSION_DEPENDS "NA")
+# Unless these are set first, the package gets Slicer's own.
+set(EXTENSION_LICENSE_FILE ${CMAKE_CURRENT_SOURCE_DIR}/LICENSE)
+set(EXTENSION_README_FILE ${CMAKE_CURRENT_SOURCE_DIR}/README.md)
 
 find_package(Slicer REQUIRED)
 include(${Slicer_USE_FILE})

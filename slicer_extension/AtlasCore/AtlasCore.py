@@ -1,14 +1,24 @@
-"""The 3D Slicer module. Slicer finds these four classes by name; the work is in `AtlasCoreLib`."""
+"""The 3D Slicer module. Slicer finds these four classes by name; the work is in `AtlasCoreLib`.
 
+Slicer 5.8 must get as far as saying that it is too old, so this file keeps to Python 3.9 and imports the rest late.
+"""
+
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
+import qt
 import slicer
 from AtlasCoreLib import desktop
-from AtlasCoreLib.panels.window import Window
-from AtlasCoreLib.session import Session
-from AtlasCoreLib.steps import building, cohort, segmenting
+
+_OLDEST_PYTHON = (3, 11)
+_TOO_OLD = "AtlasCore needs 3D Slicer 5.10 or later. Install a newer Slicer, and add the module to that."
+
+if _SUPPORTED := sys.version_info >= _OLDEST_PYTHON:
+    from AtlasCoreLib.panels.window import Window
+    from AtlasCoreLib.session import Session
+    from AtlasCoreLib.steps import building, cohort, segmenting
 
 
 class AtlasCore(desktop.ScriptedLoadableModule):
@@ -31,6 +41,8 @@ class AtlasCoreLogic(desktop.ScriptedLoadableModuleLogic):
 
     def __init__(self) -> None:
         super().__init__()
+        if not _SUPPORTED:
+            raise RuntimeError(_TOO_OLD)
         self.session = Session()
 
 
@@ -40,17 +52,25 @@ class AtlasCoreWidget(desktop.ScriptedLoadableModuleWidget):
     def setup(self) -> None:
         """Make the panels."""
         super().setup()
+        if not _SUPPORTED:
+            notice = qt.QLabel(_TOO_OLD)
+            notice.setWordWrap(True)
+            self.layout.addWidget(notice)
+            self.layout.addStretch(1)
+            return
         self.logic = AtlasCoreLogic()
         self.window = Window(self.logic.session)
         self.layout.addWidget(self.window.widget)
 
     def enter(self) -> None:
         """Catch up with what other modules have done, such as renaming a volume."""
-        self.window.refresh()
+        if _SUPPORTED:
+            self.window.refresh()
 
     def cleanup(self) -> None:
         """End any run, and remove the temporary files."""
-        self.logic.session.close()
+        if _SUPPORTED:
+            self.logic.session.close()
 
 
 class AtlasCoreTest(desktop.ScriptedLoadableModuleTest):
@@ -62,6 +82,8 @@ class AtlasCoreTest(desktop.ScriptedLoadableModuleTest):
 
     def test_the_demo_scan_is_segmented(self) -> None:
         """The thalami have their size, and lie on their own sides in Slicer's coordinates."""
+        if not _SUPPORTED:
+            self.skipTest(_TOO_OLD)
         slicer.mrmlScene.Clear()
         session = AtlasCoreLogic().session
         self.addCleanup(session.close)

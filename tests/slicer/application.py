@@ -5,8 +5,11 @@ missing, and makes the extension importable.
 """
 
 import atexit
+import re
 import shutil
+import ssl
 import sys
+import sysconfig
 import tempfile
 import types
 import unittest
@@ -19,6 +22,7 @@ pytest.importorskip("slicer_core", reason="needs the slicer-core wheel in an env
 import pydicom
 import slicer
 import slicer.util
+import slicer_core
 import vtk
 
 from tests.slicer import pythonqt
@@ -28,6 +32,23 @@ HOME = Path(tempfile.mkdtemp(prefix="slicer-home-"))
 atexit.register(shutil.rmtree, HOME, ignore_errors=True)
 
 VIEWS = {"Red": "Axial", "Green": "Coronal", "Yellow": "Sagittal"}
+
+
+# The desktop's kits (Base/Python/CMakeLists.txt, mrml.py and slicer/logic.py), and the libraries that it takes from
+# each loaded module (Base/QTCore/qSlicerScriptedUtils.cxx).
+_DESKTOP_LIBRARIES = re.compile(
+    r"slicer_core\.(MRML(CLI|Core|DisplayableManager|Logic)|vtkAddonPython|vtkSegmentationCore|vtkSlicerBaseLogic"
+    r"|vtkSlicer\w+Module(Logic|MRML|MRMLDisplayableManager|VTKWidgets))"
+)
+
+
+def _keep_the_desktops_names():
+    """The wheel's `slicer` also holds vtkITK, vtkTeem, vtkRemoteIO and all that is in `slicer.util`."""
+    libraries = [library for name, library in sys.modules.items() if _DESKTOP_LIBRARIES.fullmatch(name)]
+    kept = {"util", *(name for library in libraries for name in vars(library))}
+    for name in [name for name in vars(slicer) if name not in kept and not name.startswith("_")]:
+        delattr(slicer, name)
+    sys.modules["vtkITK"] = slicer_core.vtkITK
 
 
 def _start():
@@ -65,6 +86,7 @@ def _start():
     return logic, modules, views
 
 
+_keep_the_desktops_names()
 logic, modules, slice_logics = _start()
 
 
@@ -140,17 +162,47 @@ sys.modules["qt"] = pythonqt.qt
 sys.path.insert(0, str(ROOT / "slicer_extension" / "AtlasCore"))
 
 
-def write_launcher(folder, bundled=None):
-    """Like Slicer's, this PythonSlicer runs Python as its child, with the `bundled` packages first on the path."""
-    folder.mkdir(parents=True, exist_ok=True)
-    path = f'PYTHONPATH="{bundled}" ' if bundled else ""
-    (folder / "PythonSlicer").write_text(f'#!/bin/sh\n{path}"{sys.executable}" "$@"\nexit $?\n')
+_SITECUSTOMIZE = """
+import os, sys
+
+def crash_as_simpleitk_does(event, arguments):
+    if event == "import" and arguments[0] == "SimpleITK" and os.environ.get("ITK_AUTOLOAD_PATH"):
+        os._exit(139)
+
+sys.addaudithook(crash_as_simpleitk_does)
+"""
+
+
+def write_launcher(folder):
+    """Like that of Slicer 5.10, this PythonSlicer sets its variables, and runs Python as its child.
+
+    Its bundled packages must not be used. ITK's plug-in is stood in for by a hook that ends the process.
+    """
+    bundled = folder / "lib" / "site-packages"
+    bundled.mkdir(parents=True, exist_ok=True)
+    for name in ("numpy", "SimpleITK", "atlascore", "gdcm", "pylibjpeg"):
+        (bundled / f"{name}.py").write_text(f"raise SystemExit('the bundled {name} was used')")
+    (bundled / "sitecustomize.py").write_text(_SITECUSTOMIZE)
+    variables = {
+        "SLICER_HOME": folder,
+        "ITK_AUTOLOAD_PATH": folder / "lib" / "ITKFactories",
+        "PYTHONHOME": sys.base_prefix,
+        "PYTHONNOUSERSITE": 1,
+        "PIP_REQUIRE_VIRTUALENV": 0,
+        "SSL_CERT_FILE": ssl.get_default_verify_paths().cafile or "",
+        "QTWEBENGINE_DISABLE_SANDBOX": 1,
+    }
+    paths = {"PATH": folder, "PYTHONPATH": bundled}
+    paths |= dict.fromkeys(("LD_LIBRARY_PATH", "LibraryPaths", "QT_PLUGIN_PATH"), folder / "lib")
+    variables |= {name: f"{path}${{{name}:+:${name}}}" for name, path in paths.items()}
+    lines = ["#!/bin/sh", *(f'export {name}="{value}"' for name, value in variables.items())]
+    (folder / "PythonSlicer").write_text("\n".join([*lines, f'"{sys.executable}" "$@"', "exit $?", ""]))
     (folder / "PythonSlicer").chmod(0o755)
     return folder
 
 
 def install_without_pip(home):
-    """Record an empty installation, so that child processes find the atlascore of this environment."""
+    """Record an installation that points to the packages of this environment."""
     import json
 
     from AtlasCoreLib.installation import Installation
@@ -159,6 +211,7 @@ def install_without_pip(home):
 
     installation = Installation(home / "AtlasCore")
     installation.packages.mkdir(parents=True)
+    (installation.packages / "tests.pth").write_text(f"{ROOT}\n{ROOT / 'cli'}\n{sysconfig.get_path('purelib')}\n")
     record = {"source": installation._digest, "schema": Config.model_json_schema()}
     (installation.packages / "installed.json").write_text(json.dumps(record))
     return installation.packages / "installed.json"

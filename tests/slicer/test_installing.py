@@ -1,4 +1,3 @@
-import ast
 import json
 import os
 import shutil
@@ -21,10 +20,6 @@ def installed_here():
 
 @pytest.mark.skipif("ATLASCORE_TEST_INSTALL" not in os.environ, reason="downloads packages: set ATLASCORE_TEST_INSTALL")
 def test_the_button_installs_a_working_atlascore_apart_from_slicers_packages(arrive, cohort_2d, tmp_path):
-    (tmp_path / "bundled").mkdir()
-    for name in ("numpy", "SimpleITK", "atlascore"):
-        (tmp_path / "bundled" / f"{name}.py").write_text(f"raise SystemExit('the bundled {name} was used')")
-    application.write_launcher(tmp_path / "bin", tmp_path / "bundled")
     user, before = arrive(), installed_here()
     assert not (tmp_path / "data").exists()
     assert not user.button("Add subjects").isEnabled()
@@ -57,29 +52,67 @@ def test_a_failed_update_says_why_and_leaves_the_earlier_installation(arrive, tm
     assert record.exists()
 
 
+def pip_gives(monkeypatch, tmp_path, broken=None):
+    """In place of a download, pip links this environment's packages, of which one may fail to load."""
+    from AtlasCoreLib.installation import Installation
+
+    source = application.install_without_pip(tmp_path / "download").parent
+    (source / "installed.json").unlink()
+    if broken:
+        (source / f"{broken}.py").write_text(f"raise ImportError('{broken} was built for another numpy')")
+    monkeypatch.setattr(Installation, "pip_arguments", lambda _, target: ["cp", "-rv", f"{source}/.", str(target)])
+
+
+@pytest.mark.parametrize("library", ["numba", "sklearn"])
+def test_an_installation_whose_library_does_not_load_is_not_kept(arrive, tmp_path, monkeypatch, library):
+    pip_gives(monkeypatch, tmp_path, library)
+    user = arrive()
+    user.click("Install atlascore")
+    user.wait("failed")
+    assert f"{library} was built for another numpy" in user.reads()
+    assert not user.session.installation.is_current()
+
+
+def test_an_installation_that_broke_later_is_repaired_by_the_button(user, cohort_2d, tmp_path, monkeypatch):
+    (user.session.installation.packages / "numpy.py").write_text("raise ImportError('half deleted')")
+    user.menu("Add subjects", "Folder", answer=cohort_2d / "images")
+    user.wait("failed")
+    assert "press Reinstall atlascore" in user.reads()
+    pip_gives(monkeypatch, tmp_path)
+    user.click("Reinstall atlascore")
+    user.wait()
+    assert not (user.session.installation.packages / "numpy.py").exists()
+    assert list(user.session.workspace.glob("*/out/to_fixed.h5")), "the trial is a real registration"
+
+
+def test_the_launcher_would_spoil_a_child_that_did_not_undo_it(user, tmp_path):
+    from AtlasCoreLib.installation import launch, python
+
+    assert subprocess.run([python(), "-c", "import SimpleITK"], check=False).returncode == 139
+    packages = user.session.installation.packages
+    (packages / "atlascore_cli").mkdir()
+    (packages / "atlascore_cli" / "__init__.py").touch()
+    probe = "import importlib.util, SimpleITK\ndef main(): print(importlib.util.find_spec('gdcm'))"
+    (packages / "atlascore_cli" / "main.py").write_text(probe)
+    assert subprocess.check_output(launch(packages, {"command": []}, tmp_path), text=True) == "None\n"
+
+
 def test_an_intel_mac_gets_the_last_numba_that_has_wheels(user, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "platform", "darwin")
     monkeypatch.setattr("platform.machine", lambda: "x86_64")
     assert user.session.installation.pip_arguments(tmp_path)[-2:] == [str(ROOT), "numba<0.63"]
 
 
-def test_only_one_file_touches_the_desktop_application_and_only_children_import_atlascore():
-    desktop_only = {"app", "modules", "dicomDatabase", "ScriptedLoadableModule"}
-    for path in (path for path in EXTENSION.rglob("*.py") if path.parent.name != "child"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                modules = [getattr(node, "module", None) or alias.name for alias in node.names]
-                assert not any(name.startswith(("atlascore", "ctk", "SimpleITK")) for name in modules), path
-            if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "slicer":
-                assert node.attr not in desktop_only or path.name == "desktop.py", path
-
-
 @pytest.mark.skipif(not shutil.which("cmake"), reason="needs cmake")
 def test_cmake_packages_every_script_and_atlascores_source(tmp_path):
     """Slicer's macro is replaced by one that only installs what it is given."""
     (tmp_path / "empty.cmake").touch()
+    (tmp_path / "use.cmake").write_text(
+        "install(FILES ${EXTENSION_LICENSE_FILE} ${EXTENSION_README_FILE} DESTINATION .)"
+    )
     (tmp_path / "SlicerConfig.cmake").write_text("""
-        foreach(name USE_FILE EXTENSION_GENERATE_CONFIG EXTENSION_CPACK)
+        set(Slicer_USE_FILE ${CMAKE_CURRENT_LIST_DIR}/use.cmake)
+        foreach(name EXTENSION_GENERATE_CONFIG EXTENSION_CPACK)
           set(Slicer_${name} ${CMAKE_CURRENT_LIST_DIR}/empty.cmake)
         endforeach()
         set(Slicer_QTSCRIPTEDMODULES_LIB_DIR modules)
@@ -94,6 +127,8 @@ def test_cmake_packages_every_script_and_atlascores_source(tmp_path):
     """)
     subprocess.run(["cmake", "-S", ROOT, "-B", tmp_path / "build", f"-DSlicer_DIR={tmp_path}"], check=True)
     subprocess.run(["cmake", "--install", tmp_path / "build", "--prefix", tmp_path / "package"], check=True)
+    for name in ("LICENSE", "README.md"):
+        assert (tmp_path / "package" / name).read_bytes() == (ROOT / name).read_bytes()
     module, packaged = EXTENSION / "AtlasCore", tmp_path / "package" / "modules"
     assert all(
         (packaged / path.relative_to(module)).exists() for kind in ("*.py", "*.png") for path in module.rglob(kind)

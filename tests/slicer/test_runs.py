@@ -154,7 +154,7 @@ def test_the_window_stays_alive_and_cancel_ends_every_process_and_the_next_run_r
     assert not (tmp_path / "atlas" / "atlas.json").exists()
 
     user.tab("Segment")
-    user.choose("Fusion", "vote")
+    user.choose("Engine", "affine")
     user.tab("Build")
     user.click("Build the atlas")
     user.wait()

@@ -8,12 +8,14 @@ from tests.slicer.pythonqt import QtWidgets
 
 
 def control(user, key):
-    return user.root.findChild(QtWidgets.QWidget, key)
+    return user.root.findChild(QtWidgets.QTabWidget).currentWidget().findChild(QtWidgets.QWidget, key)
 
 
 def test_every_setting_has_a_control_with_its_help_and_only_the_main_ones_show(user):
     user.tab("Build")
-    assert all(control(user, key) is not None for key in dotted(Config().model_dump()))
+    offered = set(dotted(Config().model_dump())) - {"scheduler", "segment.surfaces"}
+    assert all(control(user, key) is not None for key in offered)
+    assert control(user, "scheduler") is None
     assert Config.model_fields["metric"].description in control(user, "metric").toolTip()
     assert [box.objectName() for box in user.visible(QtWidgets.QComboBox)] == ["method", "engine", "preset"]
 
@@ -49,6 +51,29 @@ def test_settings_go_to_and_from_the_command_lines_file_unchanged(user, tmp_path
     user.wait()
     saved = Config(**tomllib.loads((tmp_path / "out.toml").read_text("utf-8")))
     assert saved == Config().updated(changes | {"diffeo.iterations": [9, 8, 7]})
+
+
+def test_the_settings_of_one_task_leave_the_others_alone(user):
+    user.tab("Segment")
+    user.choose("Engine", "affine")
+    user.tab("Register")
+    user.choose("Metric", "mutual_information")
+    assert control(user, "engine").currentText() == "diffeo"
+    user.tab("Build")
+    assert control(user, "engine").currentText() == "diffeo"
+    assert user.session.state["settings"] == {}
+
+
+def test_a_scheduler_in_a_file_or_a_saved_scene_is_never_used(user, tmp_path):
+    (tmp_path / "in.toml").write_text('scheduler = "of the cluster"')
+    user.tab("Build")
+    user.click("More settings")
+    user.click("Load…", answer=tmp_path / "in.toml")
+    user.wait()
+    assert "Only the command line uses scheduler" in user.reads()
+    assert user.session.state["settings"] == {}
+    user.session.command("Building", "build", settings={"scheduler": "of the cluster"})
+    assert "scheduler=" not in (user.session.workspace / "request.json").read_text()
 
 
 def test_a_value_out_of_range_gets_a_plain_message(user, tmp_path):

@@ -1,4 +1,9 @@
-"""Every call that only the desktop application has. The tests stand in for these, so each names its source."""
+"""Every call that only the desktop application has. The tests stand in for these, so each names its source.
+
+Slicer 5.8 imports this file too, so it keeps to Python 3.9.
+"""
+
+from __future__ import annotations
 
 import shutil
 import time

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import slicer
 import vtk
+import vtkITK
 from vtk.util.numpy_support import vtk_to_numpy
 
 from AtlasCoreLib import desktop
@@ -56,7 +57,7 @@ def write_volume(volume: Any, path: Path) -> Path:
     path.unlink(missing_ok=True)
     matrix = vtk.vtkMatrix4x4()
     volume.GetRASToIJKMatrix(matrix)
-    writer = slicer.vtkITKImageWriter()
+    writer = vtkITK.vtkITKImageWriter()
     writer.SetInputData(volume.GetImageData())
     writer.SetRasToIJKMatrix(matrix)
     writer.SetFileName(str(path))

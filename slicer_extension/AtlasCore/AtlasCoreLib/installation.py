@@ -5,6 +5,7 @@ import json
 import platform
 import shutil
 import sys
+import tempfile
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -74,9 +75,8 @@ class Installation:
                 "Downloading and installing",
                 advice="Check the internet connection and the free disk space, and press the button again.",
             )
-            request = {"command": ["config", "--schema", "--progress", "json"]}
-            result = yield Command(launch(staging, request, workspace), "Trying the installation", advice="")
-            record = {"source": self._digest, "schema": result["schema"]}
+            result = yield from _try(staging, workspace)
+            record = {"source": self._digest, "schema": result["schema"], "versions": result["versions"]}
             (staging / _RECORD).write_text(json.dumps(record), encoding="utf-8")
             self._record = {}
             (self.packages / _RECORD).unlink(missing_ok=True)
@@ -93,6 +93,14 @@ class Installation:
         limits = ["numba<0.63"] if (sys.platform, platform.machine()) == ("darwin", "x86_64") else []
         options = ["--only-binary", ":all:", "--no-input", "--disable-pip-version-check", "--progress-bar", "off"]
         return [python(), "-m", "pip", "install", *options, "--target", str(target), str(self.source), *limits]
+
+
+def _try(packages: Path, workspace: Path) -> Steps:
+    request = {"query": "trial", "settings": {}, "arguments": {"folder": tempfile.mkdtemp(dir=workspace)}}
+    try:
+        return (yield Command(launch(packages, request, workspace), "Trying the installation", advice=""))
+    except Problem as problem:
+        raise Problem(f"What was downloaded does not work on this computer, and was not kept. {problem}") from None
 
 
 def _remove(folder: Path) -> Steps:

@@ -18,6 +18,8 @@ from typing import Any
 
 import qt
 
+REPAIR = "If every run fails, press Reinstall atlascore."
+
 _POLL_MILLISECONDS = 100
 
 
@@ -36,7 +38,7 @@ class Command:
     arguments: list[str]
     title: str
     on_event: Callable[[dict[str, Any]], None] | None = None
-    advice: str = "If memory ran out, lower the setting Jobs. Run it again to resume."
+    advice: str = f"If memory ran out, lower the setting Jobs. Run it again to resume. {REPAIR}"
     """What to say if the process fails without a message of its own."""
 
 
@@ -86,8 +88,9 @@ class _Child:
             return self.last.get("result", {})
         if self.other_lines:
             logging.warning("%s:\n%s", self.command.title, "\n".join(self.other_lines))
-        if "error" in self.last:
-            return Problem(self.last["error"]["message"], self.last.get("result"))
+        if error := self.last.get("error"):
+            advice = f"\n{REPAIR}" * (error["status"] == 1 and REPAIR in self.command.advice)
+            return Problem(error["message"] + advice, self.last.get("result"))
         cause = "".join(f"\n{line}" for line in self.other_lines[-1:])
         return Problem(f"{self.command.title} failed (status {self.process.returncode}). {self.command.advice}{cause}")
 

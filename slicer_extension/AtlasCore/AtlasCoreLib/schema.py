@@ -1,7 +1,10 @@
-"""atlascore's JSON Schema as a flat list of settings. No setting is named here, so a new one needs no panel code."""
+"""atlascore's JSON Schema as a flat list of settings. A new one needs no panel code."""
 
 from dataclasses import dataclass
 from typing import Any
+
+NOT_OFFERED = ("scheduler", "segment.surfaces")
+"""They need libraries that the button does not install. A cluster could not read Slicer's temporary files either."""
 
 _BOUNDS = {"minimum": "at least", "exclusiveMinimum": "above", "maximum": "at most", "exclusiveMaximum": "below"}
 
@@ -24,8 +27,8 @@ class Setting:
 
 
 def settings_of(schema: dict[str, Any]) -> list[Setting]:
-    """List every setting, in the schema's order."""
-    return _within(schema, schema, "")
+    """List every setting that the module offers, in the schema's order."""
+    return [setting for setting in _within(schema, schema, "") if setting.key not in NOT_OFFERED]
 
 
 def flattened(values: dict[str, Any]) -> dict[str, Any]:
@@ -58,7 +61,7 @@ def _within(schema: dict[str, Any], model: dict[str, Any], section: str) -> list
                 key=key,
                 title=name.replace("_", " ").capitalize(),
                 help=" ".join(f"{about.get('description', '')} {hint}".split()),
-                default=about.get("default"),
+                default=about.get("default", [] if main.get("type") == "array" else None),
                 kind=main.get("type", "string"),
                 choices=[None] * (optional and bool(choices)) + choices,
                 section=section,

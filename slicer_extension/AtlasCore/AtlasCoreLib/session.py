@@ -13,7 +13,8 @@ import slicer
 
 from AtlasCoreLib import desktop
 from AtlasCoreLib.installation import Installation, launch
-from AtlasCoreLib.jobs import Command, Jobs, Problem
+from AtlasCoreLib.jobs import REPAIR, Command, Jobs, Problem
+from AtlasCoreLib.schema import NOT_OFFERED
 from AtlasCoreLib.state import State
 
 
@@ -43,9 +44,9 @@ class Session:
             slicer.mrmlScene.RemoveObserver(self._observers.pop())
         shutil.rmtree(self.workspace, ignore_errors=True)
 
-    def command(self, title: str, *words: str | Path, settings: dict[str, Any] | None = None) -> Command:
-        """Make a call of the command line, with the user's settings unless `settings` are given."""
-        changes = _as_text(self.state["settings"] if settings is None else settings)
+    def command(self, title: str, *words: str | Path, settings: dict[str, Any]) -> Command:
+        """Make a call of the command line."""
+        changes = _as_text(settings)
         flags = [word for key, text in changes.items() for word in ("--set", f"{key}={text}")]
         return Command(self._launch({"command": [*words, *flags, "--progress", "json"]}), title)
 
@@ -54,7 +55,7 @@ class Session:
     ) -> Command:
         """Make a call of a function in `child/queries.py`."""
         request = {"query": name, "settings": _as_text(self.state["settings"]), "arguments": arguments}
-        return Command(self._launch(request), title, on_event, advice="")
+        return Command(self._launch(request), title, on_event, advice=REPAIR)
 
     def results_folder(self, inputs: list[Path], settings: dict[str, Any]) -> Path:
         """Give a temporary folder that is the same for the same work, so that a cancelled run resumes in it."""
@@ -87,7 +88,7 @@ class Session:
 
 def _as_text(settings: dict[str, Any]) -> dict[str, str]:
     """Give values as they would be typed after --set."""
-    return {key: as_text(value) for key, value in settings.items()}
+    return {key: as_text(value) for key, value in settings.items() if key not in NOT_OFFERED}
 
 
 def as_text(value: Any) -> str:

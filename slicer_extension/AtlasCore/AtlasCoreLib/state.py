@@ -8,7 +8,9 @@ import slicer
 
 _TAG = "AtlasCore"
 _DEFAULTS: dict[str, Any] = {
-    "settings": {},  # By dotted name, those that differ from atlascore's defaults.
+    "settings": {},  # Of the build: by dotted name, those that differ from atlascore's defaults.
+    "segment_settings": {},
+    "register_settings": {},
     "cohort": [],
     "label_names": {},
     "out": "",
@@ -18,7 +20,6 @@ _DEFAULTS: dict[str, Any] = {
     "series": None,  # The DICOM series to segment, in place of a volume.
     "left_out": [],  # Values of the atlas's labels that are not to be segmented.
     "structures_found": [],
-    "register_engine": None,
     "reports": {},
 }
 

@@ -36,7 +36,7 @@ _DISPLAY = JsonLines()
 def answer(query: str, settings: dict[str, str], arguments: dict[str, Any]) -> None:
     """Write one query's result or error, and end the process."""
     follow_parent()
-    queries = (find, pair, check, demo, convert, describe, atlas_labels, probability, embedding)
+    queries = (trial, find, pair, check, demo, convert, describe, atlas_labels, probability, embedding)
     status = 1
     try:
         with reporting(_DISPLAY):
@@ -45,6 +45,15 @@ def answer(query: str, settings: dict[str, str], arguments: dict[str, Any]) -> N
         status = 0
     finally:
         leave(status)
+
+
+def trial(_: Config, folder: str) -> Answer:
+    """Try a new installation, and give the schema of its settings and the versions of its libraries."""
+    from trial import find_a_shift, load_libraries
+
+    versions = load_libraries()
+    find_a_shift(Path(folder), _DISPLAY)
+    return {"schema": Config.model_json_schema(), "versions": versions}
 
 
 def find(config: Config, path: str, labels: str | None = None) -> Answer:

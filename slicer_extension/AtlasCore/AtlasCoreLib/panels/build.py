@@ -44,7 +44,7 @@ class BuildPanel:
         self._summary.setText(f"Subjects in the cohort: {len(rows)}. With labels: {labelled}.")
         self._out.show(state["out"])
         hidden = [key for key in state["settings"] if key not in _IN_FRONT]
-        self._changed.setText(f"Changed below, for all tabs: {', '.join(hidden)}.")
+        self._changed.setText(f"Changed below: {', '.join(hidden)}.")
         self._changed.setVisible(bool(hidden))
         self.widget.setEnabled(not self._session.jobs.busy)
 

@@ -12,15 +12,13 @@ _HINTS = {"fixed": "Stays where it is.", "moving": "Is put under the new transfo
 
 
 class RegisterPanel:
-    """Two volumes in, a transform out. The engine is its own, so that a rigid fit here leaves the next build alone."""
+    """Two volumes in, a transform out."""
 
     title = "Register"
 
     def __init__(self, session: Session, controls: Controls) -> None:
-        self._session, self._setting = session, controls.settings.get("engine")
+        self._session = session
         self._volumes = {role: widgets.Choice(partial(session.state.set_node, role), _HINTS[role]) for role in _HINTS}
-        choose = partial(session.state.__setitem__, "register_engine")
-        self._engine = widgets.Choice(choose, self._setting.help if self._setting else "")
         self._opacity, self._name = widgets.slider(scene.set_opacity), widgets.label()
         self._report = widgets.button("Open the report", lambda: desktop.open_file(session.report("register")))
         self._result = widgets.column(
@@ -28,7 +26,7 @@ class RegisterPanel:
         )
         volumes = [(f"{role.capitalize()} volume", choice.widget) for role, choice in self._volumes.items()]
         self.widget = widgets.column(
-            widgets.form([*volumes, ("Engine", self._engine.widget), *controls.rows("metric")]),
+            widgets.form([*volumes, *controls.rows("preset", "engine", "metric")]),
             widgets.main_button("Register", lambda: session.jobs.start(registering.register(session))),
             self._result,
         )
@@ -40,9 +38,6 @@ class RegisterPanel:
         options = [("Choose a volume", None), *((volume.GetName(), volume) for volume in scene.scans())]
         for role, choice in self._volumes.items():
             choice.show(options, state.node_of(role))
-        if self._setting:
-            engine = state["register_engine"] or state["settings"].get("engine", self._setting.default)
-            self._engine.show([(name, name) for name in self._setting.choices], engine)
         transform = state.node_of("transform")
         self._result.setVisible(transform is not None)
         self._name.setText(transform.GetName() if transform else "")

@@ -40,7 +40,7 @@ class SegmentPanel:
             self._table.widget,
             widgets.row(self._show_table, self._report),
         )
-        rows = [("Atlas", self._atlas.widget), ("Scan", scan), *controls.rows("fusion", "engine")]
+        rows = [("Atlas", self._atlas.widget), ("Scan", scan), *controls.rows("preset", "fusion", "engine", "metric")]
         self.widget = widgets.column(
             widgets.form([*rows, ("Structures", self._structures.widget)]),
             widgets.main_button("Segment", lambda: session.jobs.start(segmenting.segment(session))),

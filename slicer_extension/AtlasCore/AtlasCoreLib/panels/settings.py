@@ -12,10 +12,10 @@ from AtlasCoreLib.session import Session, as_text
 
 
 class Controls:
-    """Makes controls, and keeps all that it has made in step with the state."""
+    """Makes controls for the settings of one task, which the state holds under `key`, and keeps them in step."""
 
-    def __init__(self, session: Session) -> None:
-        self._state = session.state
+    def __init__(self, session: Session, key: str) -> None:
+        self._state, self._key = session.state, key
         schema = session.installation.schema
         self.settings = {setting.key: setting for setting in settings_of(schema)} if schema else {}
         self._showers: list[tuple[Setting, Callable[[Any], None]]] = []
@@ -37,7 +37,7 @@ class Controls:
 
     def refresh(self) -> None:
         """Show the state's values."""
-        values = self._state["settings"]
+        values = self._state[self._key]
         for setting, show in self._showers:
             show(values.get(setting.key, setting.default if setting.choices else None))
 
@@ -63,7 +63,7 @@ class Controls:
         return widget
 
     def _store(self, setting: Setting, value: Any) -> None:
-        values = self._state["settings"] | {setting.key: value}
+        values = self._state[self._key] | {setting.key: value}
         if value == setting.default or (value is None and not setting.choices):
             del values[setting.key]
-        self._state["settings"] = values
+        self._state[self._key] = values

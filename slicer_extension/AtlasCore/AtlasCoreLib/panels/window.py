@@ -46,9 +46,10 @@ class Window:
         installation, jobs = self._session.installation, self._session.jobs
         if installation.schema is not self._schema:
             self._make_panels()
-        self._installer.setVisible(not installation.is_current())
+        self._offer.setVisible(not installation.is_current())
         self._install.setEnabled(not jobs.busy)
-        self._install.setText("Update atlascore" if installation.schema else "Install atlascore")
+        verb = "Reinstall" if installation.is_current() else "Update" if installation.schema else "Install"
+        self._install.setText(f"{verb} atlascore")
         self._offer.setText(
             "This module needs atlascore and its libraries, about 1 GB on disk. They go into a folder of their own, "
             "and Slicer's packages stay as they are. It takes a few minutes and needs the internet."
@@ -77,16 +78,17 @@ class Window:
     def _make_panels(self) -> None:
         """The controls depend on the schema, which is known only once atlascore is installed."""
         session, earlier = self._session, self._panels
-        self._schema, self._controls, self._panels = session.installation.schema, Controls(session), []
+        self._schema, self._panels = session.installation.schema, []
+        self._controls = [Controls(session, key) for key in ("settings", "segment_settings", "register_settings")]
         self._tabs.clear()
         for panel in earlier:
             panel.widget.parentWidget().deleteLater()
         panels = [
             CohortPanel(session),
-            BuildPanel(session, self._controls),
+            BuildPanel(session, self._controls[0]),
             ReviewPanel(session),
-            SegmentPanel(session, self._controls),
-            RegisterPanel(session, self._controls),
+            SegmentPanel(session, self._controls[1]),
+            RegisterPanel(session, self._controls[2]),
         ]
         for panel in panels:
             panel.widget.setContentsMargins(8, 8, 8, 8)
@@ -95,7 +97,8 @@ class Window:
 
     def _refresh_panels(self) -> None:
         if self._panels:
-            self._controls.refresh()
+            for controls in self._controls:
+                controls.refresh()
             for index, panel in enumerate(self._panels):
                 panel.widget.setVisible(index == self._tabs.currentIndex)  # Else the tallest sets the height of all.
             self._panels[self._tabs.currentIndex].refresh()

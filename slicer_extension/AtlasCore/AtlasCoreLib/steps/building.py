@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from AtlasCoreLib.jobs import Problem, Steps
-from AtlasCoreLib.schema import flattened, settings_of
+from AtlasCoreLib.schema import NOT_OFFERED, flattened, settings_of
 from AtlasCoreLib.session import Session
 from AtlasCoreLib.steps import cohort, reviewing
 
@@ -18,9 +18,7 @@ def build(session: Session) -> Steps:
         raise Problem("Choose a new or an empty folder for the atlas, by its full path.")
     yield from cohort.check(session)
     table = yield from cohort.write_table(session)
-    # A build that heard of the fusion would refuse to resume after a change on the Segment tab.
-    settings = {key: value for key, value in state["settings"].items() if key != "fusion"}
-    yield session.command("Building the atlas", "build", table, "--out", out, settings=settings)
+    yield session.command("Building the atlas", "build", table, "--out", out, settings=state["settings"])
     state["atlas"] = str(out)
     yield from reviewing.show_atlas(session)
     flagged = sum(bool(subject["flags"]) for subject in state["description"]["subjects"])
@@ -33,12 +31,13 @@ def load_settings(session: Session, path: str) -> Steps:
     result = yield session.command("Reading the settings", "config", "--config", path, settings={})
     defaults = {setting.key: setting.default for setting in settings_of(session.installation.schema or {})}
     values = flattened(result["settings"])
-    session.state["settings"] = {key: value for key, value in values.items() if value != defaults[key]}
-    return f"Settings were read from {path}."
+    session.state["settings"] = {key: value for key, value in values.items() if value != defaults.get(key, value)}
+    unused = [key for key in NOT_OFFERED if values.get(key)]
+    return f"Settings were read from {path}." + f" Only the command line uses {' and '.join(unused)}." * bool(unused)
 
 
 def save_settings(session: Session, path: str) -> Steps:
     """Write every setting, with its help, as a file for the command line's --config."""
-    result = yield session.command("Writing the settings", "config")
+    result = yield session.command("Writing the settings", "config", settings=session.state["settings"])
     Path(path).write_text(result["message"], encoding="utf-8")
     return f"Settings were saved to {path}."

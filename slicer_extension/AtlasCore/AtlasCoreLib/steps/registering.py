@@ -25,8 +25,7 @@ def register(session: Session) -> Steps:
         if 1 in volume.GetImageData().GetDimensions():
             raise Problem(f"{node.GetName()} is a single slice. This panel registers 3D volumes only.")
         files.append(export.write_volume(volume, session.workspace / role / f"{safe_id(node.GetName())}.nrrd"))
-    settings = session.state["settings"]
-    settings |= {"engine": engine} if (engine := session.state["register_engine"]) else {}
+    settings = session.state["register_settings"]
     out = session.results_folder(files, settings)
     result = yield session.command("Registering", "register", *files, "--out", out, settings=settings)
 

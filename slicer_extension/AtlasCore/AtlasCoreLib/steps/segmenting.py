@@ -25,7 +25,7 @@ def segment(session: Session) -> Steps:
         raise Problem("Choose a volume or a DICOM series to segment.")
     yield from reviewing.open_atlas(session)
     atlas = Path(state["description"]["folder"])
-    settings = state["settings"] | _structures(session)
+    settings = state["segment_settings"] | _structures(session)
 
     yield "Preparing the scan"
     if series:
