@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
+from atlascore.config.apply import ApplySettings
 from atlascore.config.bundling import AbsorbSettings, DemonsSettings
 from atlascore.config.composition import CompositionSettings, MeshSettings, ShapeModelSettings
 from atlascore.config.core import AffineSettings, DiffeoSettings, MeanSettings, OutputSettings
@@ -62,6 +63,7 @@ class Config(Settings):
     composition: CompositionSettings = Field(default_factory=CompositionSettings)
     shape_model: ShapeModelSettings = Field(default_factory=ShapeModelSettings)
     segment: SegmentSettings = Field(default_factory=SegmentSettings)
+    apply: ApplySettings = Field(default_factory=ApplySettings)
     evaluate: EvaluateSettings = Field(default_factory=EvaluateSettings)
 
     @model_validator(mode="after")

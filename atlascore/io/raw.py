@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -15,8 +16,18 @@ SKEW_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
+class Channels:
+    """What a fourth axis of voxels stands for."""
+
+    kind: Literal["series", "vector", "colour"]
+    step: float = 1.0
+    """From one volume of a series to the next, in `unit`."""
+    unit: Literal["", "s", "ms", "us"] = ""
+
+
+@dataclass(frozen=True)
 class Raw:
-    """A file's voxels in their own type, with three axes."""
+    """A file's voxels in their own type, with three axes, or four if it has `channels`."""
 
     voxels: np.ndarray
     grid: Grid
@@ -26,6 +37,7 @@ class Raw:
     other_grid: Grid | None = None
     """A second placement in the header, which disagrees with `grid`."""
     label_names: dict[int, LabelName] = field(default_factory=dict)
+    channels: Channels | None = None
 
 
 def damaged(path: Path, detail: object) -> InputError:
@@ -51,16 +63,21 @@ def grid_from_matrix(path: Path, shape: tuple[int, ...], matrix: np.ndarray) -> 
     return Grid((nz, ny, nx), spacing, matrix[:3, 3], steps / spacing)
 
 
-def choose_volume(path: Path, count: int, channel: int | None) -> int:
-    """Give the index of the wanted one among a file's `count` volumes."""
-    if count == 1:
-        return 0
+def choose_volumes(path: Path, count: int, channel: int | None, *, whole: bool) -> range:
+    """Give the wanted one among a file's `count` volumes or, with `whole` and no choice made, all of them."""
+    if count == 1 or (whole and channel is None):
+        return range(count)
     if channel is None or channel >= count:
         raise InputError(
             f"{path} holds {count} volumes, such as time points or contrasts. "
             f"Choose one with the setting input.channel, from 0 to {count - 1}."
         )
-    return channel
+    return range(channel, channel + 1)
+
+
+def with_channels(raw: Raw, channels: Channels | None) -> Raw:
+    """Say what the fourth axis of the voxels holds, or drop it if it has one entry."""
+    return replace(raw, channels=channels) if raw.voxels.shape[3] > 1 else replace(raw, voxels=raw.voxels[..., 0])
 
 
 def luminance(colours: np.ndarray) -> np.ndarray:
@@ -98,4 +115,4 @@ def flattened(raw: Raw) -> Raw:
     axes = axes / lengths if lengths.min() > 1 - 1e-6 else nearest_rotation(axes)
     shape = (1, raw.grid.shape[rows], raw.grid.shape[columns])
     grid = Grid(shape, np.r_[1, raw.grid.spacing[[rows, columns]]], np.r_[view @ raw.grid.origin, 0], axes)
-    return replace(raw, voxels=raw.voxels.reshape(shape), grid=grid, other_grid=None)
+    return replace(raw, voxels=raw.voxels.reshape(shape + raw.voxels.shape[3:]), grid=grid, other_grid=None)

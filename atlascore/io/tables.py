@@ -31,6 +31,10 @@ class Row(dict[str, str]):
 
     line: int
     """Where the row ends in the file, from 1."""
+    cells: list[str]
+    """All of them, those of columns without a name too."""
+    titles: list[str]
+    """The name of each cell's column, as it is written."""
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -87,13 +91,14 @@ def read_table(
     columns = _column_names(header, spellings)
     if twice := [name for name, count in Counter(columns).items() if name and count > 1]:
         raise InputError(f"{path} has more than one column named {twice[0]}. Rename or remove one.")
-    return [_row(path, line, cells, columns) for line, cells in body if cells != header]
+    return [_row(path, line, cells, columns, header) for line, cells in body if cells != header]
 
 
-def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]], delimiter: str = ",") -> None:
     """Write UTF-8, with None as an empty cell. Text that a spreadsheet would run as a formula gets an apostrophe."""
     with atomic(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows([_inert(cell) for cell in row] for row in (columns, *rows))
+        writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
+        writer.writerows([_inert(cell) for cell in row] for row in (columns, *rows))
 
 
 def _unicode_codec(content: bytes) -> str | None:
@@ -146,14 +151,15 @@ def _column_names(cells: list[str], spellings: Mapping[str, str]) -> list[str]:
     return names
 
 
-def _row(path: Path, line: int, cells: list[str], columns: list[str]) -> Row:
+def _row(path: Path, line: int, cells: list[str], columns: list[str], titles: list[str]) -> Row:
     if any(cells[len(columns) :]):
         raise InputError(
             f"{path}, line {line}, has more cells than the {len(columns)} named columns. "
             "Put quotes around cells that contain the separator."
         )
-    row = Row((name, cell) for name, cell in zip(columns, cells + [""] * len(columns), strict=False) if name)
-    row.line = line
+    cells = (cells + [""] * len(columns))[: len(columns)]
+    row = Row((name, cell) for name, cell in zip(columns, cells, strict=True) if name)
+    row.line, row.cells, row.titles = line, cells, titles
     return row
 
 

@@ -9,16 +9,18 @@ from atlascore.config import Config
 from atlascore.intake import inputs_of
 from atlascore.io.cohorts.finding import cohort_label_names, find_cohort
 from atlascore.io.files import PathLike
+from atlascore.io.in_memory import CohortLike, FolderLike, taking_images
 from atlascore.runner.run import open_run
 from atlascore.tasks import OnProgress
 
 
+@taking_images
 def add(
-    cohort: PathLike,
+    cohort: CohortLike,
     atlas: PathLike,
     *,
-    labels: PathLike | None = None,
-    masks: PathLike | None = None,
+    labels: FolderLike | None = None,
+    masks: FolderLike | None = None,
     update_template: bool = False,
     config: Config | None = None,
     progress: OnProgress | None = None,

@@ -12,6 +12,7 @@ from atlascore.fusion.effort import subjects_to_learn_from
 from atlascore.intake import aligned_cohort, inputs_of, take_in
 from atlascore.io.cohorts.finding import cohort_label_names, find_cohort
 from atlascore.io.files import PathLike
+from atlascore.io.in_memory import CohortLike, FolderLike, taking_images
 from atlascore.runner.run import open_run
 from atlascore.tasks import OnProgress
 from atlascore.templates.methods import align_cohort, check_method
@@ -19,12 +20,13 @@ from atlascore.templates.methods import align_cohort, check_method
 _LEARNING_SHARE = 0.7  # Of what follows the reading.
 
 
+@taking_images
 def build(
-    cohort: PathLike,
+    cohort: CohortLike,
     out: PathLike,
     *,
-    labels: PathLike | None = None,
-    masks: PathLike | None = None,
+    labels: FolderLike | None = None,
+    masks: FolderLike | None = None,
     config: Config | None = None,
     progress: OnProgress | None = None,
 ) -> Path:

@@ -11,6 +11,7 @@ from atlascore.evaluation.summary import Assessment
 from atlascore.findings import Table
 from atlascore.io.cohorts.table import TABLE_EXTENSIONS
 from atlascore.io.files import PathLike, atomic
+from atlascore.io.in_memory import FolderLike, ImageLike, taking_images
 from atlascore.io.tables import write_csv
 from atlascore.report.page import write_report
 from atlascore.runner.run import Run, open_run
@@ -35,13 +36,14 @@ class _Study(Protocol):
     def assess(self, runner: Run) -> Assessment: ...
 
 
+@taking_images
 def evaluate(
-    found: PathLike,
-    truth: PathLike | None,
+    found: FolderLike,
+    truth: FolderLike | None,
     out: PathLike,
     *,
-    fixed_labels: PathLike | None = None,
-    moving_labels: PathLike | None = None,
+    fixed_labels: ImageLike | None = None,
+    moving_labels: ImageLike | None = None,
     config: Config | None = None,
     progress: OnProgress | None = None,
 ) -> Evaluation:

@@ -13,6 +13,7 @@ from atlascore.intake import Trimmed, read_all
 from atlascore.io.cohorts.finding import Source, source_files, source_of
 from atlascore.io.files import PathLike
 from atlascore.io.images.volumes import write_image
+from atlascore.io.in_memory import ImageLike, taking_images
 from atlascore.io.transforms.hdf5 import write_both_ways
 from atlascore.registration.engines import Engine, Pair
 from atlascore.registration.metrics import fit_of
@@ -22,15 +23,16 @@ from atlascore.runner.run import open_run
 from atlascore.tasks import OnProgress, Runner
 
 
+@taking_images
 def register(
-    fixed: PathLike,
-    moving: PathLike,
+    fixed: ImageLike,
+    moving: ImageLike,
     out: PathLike,
     *,
-    fixed_mask: PathLike | None = None,
-    moving_mask: PathLike | None = None,
-    fixed_labels: PathLike | None = None,
-    moving_labels: PathLike | None = None,
+    fixed_mask: ImageLike | None = None,
+    moving_mask: ImageLike | None = None,
+    fixed_labels: ImageLike | None = None,
+    moving_labels: ImageLike | None = None,
     config: Config | None = None,
     progress: OnProgress | None = None,
 ) -> Path:

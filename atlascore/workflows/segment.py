@@ -1,7 +1,6 @@
 """`segment`: label new scans with an atlas."""
 
 import os
-from collections.abc import Iterable
 from pathlib import Path
 
 from atlascore.atlas.correction import NAME
@@ -10,6 +9,7 @@ from atlascore.config import Config
 from atlascore.intake import inputs_of
 from atlascore.io.cohorts.finding import find_scans
 from atlascore.io.files import PathLike
+from atlascore.io.in_memory import ImagesLike, taking_images
 from atlascore.io.labels.surfaces import require_vtk
 from atlascore.runner.run import open_run
 from atlascore.segmentation.deciding import correction_for
@@ -19,8 +19,9 @@ from atlascore.segmentation.summary import Segmented, read_status
 from atlascore.tasks import OnProgress
 
 
+@taking_images
 def segment(
-    scans: PathLike | Iterable[PathLike],
+    scans: ImagesLike,
     atlas: PathLike,
     out: PathLike,
     *,

@@ -9,6 +9,7 @@ from atlascore.config import Config
 from atlascore.intake import aligned_cohort, inputs_of, take_in
 from atlascore.io.cohorts.finding import find_cohort
 from atlascore.io.files import PathLike
+from atlascore.io.in_memory import CohortLike, FolderLike, taking_images
 from atlascore.io.tables import write_csv
 from atlascore.registration.engines import Engine
 from atlascore.report.methods import Methods
@@ -19,11 +20,12 @@ from atlascore.selection.sections import selection_sections
 from atlascore.tasks import OnProgress
 
 
+@taking_images
 def select(
-    cohort: PathLike,
+    cohort: CohortLike,
     out: PathLike,
     *,
-    masks: PathLike | None = None,
+    masks: FolderLike | None = None,
     config: Config | None = None,
     progress: OnProgress | None = None,
 ) -> Path:

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
@@ -77,6 +77,10 @@ def with_shared_flags(command: Callable[..., Outcome]) -> Callable[..., None]:
     ) -> None:
         display = display_for(progress)
         with reporting(display):
+            own["config"] = config
+            for name in file_flags:
+                own[name] = _last_of(name, own[name], display)
+            config = own.pop("config")
             changes: dict[str, Any] = dict(map(_assignment, settings or []))
             changes |= {
                 name: value for name, value in {"jobs": jobs, "scheduler": scheduler}.items() if value is not None
@@ -88,10 +92,29 @@ def with_shared_flags(command: Callable[..., Outcome]) -> Callable[..., None]:
 
     own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "shared"]
     parameters = [*own, *list(inspect.signature(run).parameters.values())[:-1]]
+    file_flags = [parameter.name for parameter in parameters if _is_file_flag(parameter)]
+    parameters = [_repeatable(parameter) if parameter.name in file_flags else parameter for parameter in parameters]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     run.__doc__ = command.__doc__
     return run
+
+
+def _is_file_flag(parameter: inspect.Parameter) -> bool:
+    kind, *details = get_args(parameter.annotation)
+    return kind in (Path, Path | None) and any(isinstance(detail, typer.models.OptionInfo) for detail in details)
+
+
+def _repeatable(parameter: inspect.Parameter) -> inspect.Parameter:
+    """Have the parser keep every value of a flag. Otherwise it drops all but the last without a word."""
+    return parameter.replace(annotation=Annotated[list[Path] | None, *get_args(parameter.annotation)[1:]])
+
+
+def _last_of(name: str, paths: list[Path] | None, display: Display) -> Path | None:
+    if paths and len(paths) > 1:
+        message = f"--{name.replace('_', '-')} was given {len(paths)} times. Only the last is used: {paths[-1]}"
+        display(atlascore.Progress("warning", message))
+    return paths[-1] if paths else None
 
 
 def _assignment(text: str) -> tuple[str, str]:

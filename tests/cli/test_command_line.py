@@ -163,3 +163,12 @@ def test_the_commands_hand_their_files_on_to_each_other(cohort_2d, unseen_2d, tm
     words = ("--transform", tmp_path / "pair/to_fixed.h5", "--like", fixed, "-o", tmp_path / "moved.nii.gz", "--labels")
     moved = result("apply", cohort_2d / "labels" / moving.name, *words)["path"]
     assert mean_dice(read_labels(moved), read_labels(cohort_2d / "labels" / fixed.name)) > 0.7
+
+
+def test_a_file_flag_given_twice_warns_and_the_last_counts(build_with, tmp_path):
+    build_with(lambda progress: None)
+    (settings := tmp_path / "empty.toml").touch()
+    said = run("build", "scans", "-o", "first", "--out", "second", "--config", "missing", "--config", settings)
+    assert (said.exit_code, said.stdout) == (0, "Atlas: second\n")
+    assert re.findall(r"Warning: (\S+) was given 2 times", said.stderr) == ["--out", "--config"]
+    assert "Warning" not in run("build", "scans", "-o", "first").stderr

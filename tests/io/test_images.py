@@ -266,7 +266,8 @@ def test_other_headers_that_claim_too_much_are_refused(tmp_path):
 
 def test_nifti_is_read_and_written_without_importing_an_imaging_library(tmp_path):
     program = (
-        "import sys; from atlascore.io import cohort, images;"
+        "import sys; from atlascore.io.cohorts import finding as cohort;"
+        "from atlascore.io.images import volumes as images;"
         "images.write_image(images.read_image(cohort.source_of(sys.argv[1]).image), sys.argv[1]);"
         "print(*{'SimpleITK', 'nibabel', 'pydicom', 'PIL'} & set(sys.modules), end='')"
     )

@@ -12,14 +12,14 @@ from atlascore.geometry import Grid
 from atlascore.geometry.itk import array_to_itk
 from atlascore.io.files import check_voxel_count
 from atlascore.io.labels.slicer_segments import merge_segments
-from atlascore.io.raw import Raw, choose_volume, damaged, grid_from_matrix
+from atlascore.io.raw import Channels, Raw, choose_volumes, damaged, grid_from_matrix, with_channels
 
 _RAS_TO_LPS = np.diag([-1.0, -1, 1, 1])
 _ITK_READERS = {".nrrd": "Nrrd", ".nhdr": "Nrrd", ".mha": "Meta", ".mhd": "Meta", ".hdr": "Nifti"}
 
 
-def read_itk(path: Path, settings: InputSettings, *, labels: bool) -> Raw:
-    """Read NRRD, MetaImage or a picture. The colours of a picture are left on a fourth axis."""
+def read_itk(path: Path, settings: InputSettings, *, labels: bool, whole: bool = False) -> Raw:
+    """Read NRRD, MetaImage or a picture. Colours are left on a fourth axis, and with `whole` so are volumes."""
     reader = sitk.ImageFileReader()
     reader.SetFileName(str(path))
     if kind := _ITK_READERS.get(path.suffix.lower()):  # ITK itself goes by the extension in lower case only.
@@ -41,12 +41,14 @@ def read_itk(path: Path, settings: InputSettings, *, labels: bool) -> Raw:
     volumes = np.moveaxis(voxels.reshape(-1, *shape, image.GetNumberOfComponentsPerPixel()), 0, -2).reshape(*shape, -1)
     if labels and image.HasMetaDataKey("Segment0_ID"):
         return merge_segments(path, volumes, grid, {key: image.GetMetaData(key) for key in image.GetMetaDataKeys()})
-    if components > 1 and (not kind or (components in (3, 4) and (volumes[..., :3] == volumes[..., :1]).all())):
-        return Raw(volumes, grid)
-    return Raw(volumes[..., choose_volume(path, volumes.shape[-1], settings.channel)], grid)
+    if components > 1 and (not kind or _holds_colours(image, volumes, settings)):
+        return Raw(volumes, grid, channels=Channels("colour"))
+    wanted = choose_volumes(path, volumes.shape[-1], settings.channel, whole=whole)
+    channels = Channels("series", image.GetSpacing()[3]) if image.GetDimension() > 3 else Channels("vector")
+    return with_channels(Raw(volumes[..., wanted.start : wanted.stop], grid), channels)
 
 
-def read_mgh(path: Path, settings: InputSettings) -> Raw:
+def read_mgh(path: Path, settings: InputSettings, *, whole: bool = False) -> Raw:
     """Read FreeSurfer's MGH or MGZ, in scanner space."""
     from nibabel.freesurfer.mghformat import MGHHeader
     from nibabel.openers import ImageOpener
@@ -64,23 +66,42 @@ def read_mgh(path: Path, settings: InputSettings) -> Raw:
         raise damaged(path, "it does not hold the MGH image that its header describes") from error
     volumes = np.array(voxels).reshape(*voxels.shape[:3], -1).T
     grid = grid_from_matrix(path, volumes.shape[1:], (_RAS_TO_LPS @ header.get_affine())[:, [2, 1, 0, 3]])
-    return Raw(volumes[choose_volume(path, len(volumes), settings.channel)], grid)
+    wanted = choose_volumes(path, len(volumes), settings.channel, whole=whole)
+    raw = Raw(np.moveaxis(volumes[wanted.start : wanted.stop], 0, -1), grid)
+    return with_channels(raw, Channels("series", float(header["tr"]), "ms"))
 
 
-def write_itk(path: Path, grid: Grid, voxels: np.ndarray) -> None:
+def write_itk(path: Path, grid: Grid, voxels: np.ndarray, channels: Channels | None = None) -> None:
     """Write, compressed, the format that the extension names."""
+    if channels and channels.kind == "series" and grid.ndim == 3:
+        image = sitk.JoinSeries([array_to_itk(grid, v) for v in np.moveaxis(voxels, -1, 0)], 0, channels.step or 1)
+    else:
+        image = array_to_itk(grid, voxels)
     try:
-        sitk.WriteImage(array_to_itk(grid, voxels), str(path), useCompression=True, compressionLevel=1)
+        sitk.WriteImage(image, str(path), useCompression=True, compressionLevel=1)
     except RuntimeError as error:
         raise OSError(f"{path} could not be written: {_itk_cause(error)}") from None
 
 
-def write_mgh(path: Path, grid: Grid, voxels: np.ndarray) -> None:
+def write_mgh(path: Path, grid: Grid, voxels: np.ndarray, channels: Channels | None = None) -> None:
     """Write FreeSurfer's MGH or MGZ."""
     from nibabel.freesurfer.mghformat import MGHImage
 
-    values = voxels.astype(np.int32) if voxels.dtype.kind == "u" and voxels.itemsize > 1 else voxels
-    MGHImage(values.T, (_RAS_TO_LPS @ grid.to_world)[:, [2, 1, 0, 3]]).to_filename(path)
+    if voxels.dtype not in (np.uint8, np.int16):
+        voxels = voxels.astype(np.float32 if voxels.dtype.kind == "f" else np.int32)
+    image = MGHImage(np.swapaxes(voxels, 0, 2), (_RAS_TO_LPS @ grid.to_world)[:, [2, 1, 0, 3]])
+    if channels and channels.unit:
+        image.header["tr"] = channels.step * {"s": 1e3, "ms": 1, "us": 1e-3}[channels.unit]
+    image.to_filename(path)
+
+
+def _holds_colours(image: sitk.Image, volumes: np.ndarray, settings: InputSettings) -> bool:
+    """Tell colours from volumes in a format that holds either: they are three or four bytes, or all grey."""
+    if image.GetNumberOfComponentsPerPixel() not in (3, 4) or image.GetDimension() > 3:
+        return False
+    listed = any(image.GetMetaData(key) in ("list", "time") for key in image.GetMetaDataKeys() if "kinds" in key)
+    in_bytes = volumes.dtype == np.uint8 and not listed and settings.channel is None
+    return in_bytes or bool((volumes[..., :3] == volumes[..., :1]).all())
 
 
 def _itk_matrix(image: sitk.Image) -> np.ndarray:

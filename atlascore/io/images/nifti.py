@@ -19,12 +19,22 @@ from atlascore.errors import InputError
 from atlascore.geometry import Grid
 from atlascore.geometry.pose import nearest_rotation
 from atlascore.io.files import check_voxel_count
-from atlascore.io.raw import SKEW_TOLERANCE, Raw, choose_volume, damaged, grid_from_matrix, skew
+from atlascore.io.raw import (
+    SKEW_TOLERANCE,
+    Channels,
+    Raw,
+    choose_volumes,
+    damaged,
+    grid_from_matrix,
+    skew,
+    with_channels,
+)
 
 # Name, then type and offset in NIfTI-1 and in NIfTI-2.
 _FIELDS = (
     ("size", "i4", 0, "i4", 0),
     ("dim", "8i2", 40, "8i8", 16),
+    ("intent_code", "i2", 68, "i4", 504),
     ("datatype", "i2", 70, "i2", 12),
     ("bitpix", "i2", 72, "i2", 14),
     ("pixdim", "8f4", 76, "8f8", 104),
@@ -37,6 +47,7 @@ _FIELDS = (
     ("quatern", "3f4", 256, "3f8", 352),
     ("qoffset", "3f4", 268, "3f8", 376),
     ("srow", "(3,4)f4", 280, "(3,4)f8", 400),
+    ("intent_name", "S16", 328, "S16", 508),
     ("magic", "S4", 344, "S4", 4),
 )
 _HEADERS = {
@@ -53,32 +64,45 @@ _HEADERS = {
 _TYPES = {2: "u1", 4: "i2", 8: "i4", 16: "f4", 64: "f8", 256: "i1", 512: "u2", 768: "u4", 1024: "i8", 1280: "u8"}
 _COLOUR_TYPES = {128: "3u1", 2304: "4u1"}
 _UNITS = {1: ("metres", 1e3), 3: ("micrometres", 1e-3)}
-_SCANNER = 1
+_TIME_UNITS: dict[int, Any] = {0: "", 8: "s", 16: "ms", 24: "us"}
+_SCANNER, _VECTOR = 1, 1007
 _FLIP_RAS_LPS = np.diag([-1.0, -1, 1, 1])
 _REVERSED_AXES = [2, 1, 0, 3]
 _DEFLATE_BEST_RATIO = 1032
 _CHUNK = 2**20
 
 
-def read_nifti(path: Path, settings: InputSettings) -> Raw:
-    """Read one volume, scaled, with any colours on a fourth axis."""
+def read_nifti(path: Path, settings: InputSettings, *, whole: bool = False) -> Raw:
+    """Read one volume or, with `whole`, all. They are scaled, and any colours are on a fourth axis."""
     with _opened(path) as file:
         header = _read_header(path, file)
         sizes = header["dim"][1 : header["dim"][0] + 1].tolist()
         check_voxel_count(path, sizes)
         shape, count = tuple([*sizes, 1, 1][2::-1]), math.prod(sizes[3:])
         grid, other_grid, notes = _placement(path, header, shape, settings)
-        voxels = _read_voxels(path, file, header, shape, choose_volume(path, count, settings.channel), count)
+        coloured = int(header["datatype"]) in _COLOUR_TYPES
+        wanted = choose_volumes(path, count, settings.channel, whole=whole and not coloured)
+        voxels = _read_voxels(path, file, header, shape, wanted, count)
     slope, intercept = float(header["scl_slope"]), float(np.nan_to_num(header["scl_inter"]))
+    if coloured:
+        return Raw(voxels[0], grid, notes, other_grid, channels=Channels("colour"))
     if math.isfinite(slope) and slope != 0 and (slope, intercept) != (1, 0):
         voxels = voxels * slope + intercept
-    return Raw(voxels, grid, notes, other_grid)
+    series = Channels("series", float(header["pixdim"][4]), _TIME_UNITS.get(int(header["xyzt_units"]) & 56, ""))
+    channels = Channels("vector") if sizes[3:4] == [1] else series
+    return with_channels(Raw(np.moveaxis(voxels, 0, -1), grid, notes, other_grid), channels)
 
 
-def write_nifti(path: Path, grid: Grid, voxels: np.ndarray) -> None:
+def read_nifti_header(path: Path) -> Any:
+    """Give the fields of the header by their names in the standard."""
+    with _opened(path) as file:
+        return _read_header(path, file)
+
+
+def write_nifti(path: Path, grid: Grid, voxels: np.ndarray, channels: Channels | None = None) -> None:
     """Write NIfTI-1 with both forms, gzipped if the name ends in .gz. Equal input gives equal bytes."""
-    if max(grid.shape) >= 2**15:
-        raise InputError(f"NIfTI cannot hold {max(grid.shape)} voxels along one axis. Shrink the image, or write NRRD.")
+    if (longest := max(voxels.shape)) >= 2**15:
+        raise InputError(f"NIfTI cannot hold {longest} voxels along one axis. Shrink the image, or write NRRD.")
     matrix = (_FLIP_RAS_LPS @ grid.to_world)[:3, _REVERSED_AXES]
     rotation = nearest_rotation(matrix[:, :3] / grid.spacing[::-1])
     handedness = np.sign(np.linalg.det(rotation))
@@ -91,6 +115,8 @@ def write_nifti(path: Path, grid: Grid, voxels: np.ndarray) -> None:
     header["qform_code"], header["sform_code"] = _SCANNER * (skew(grid) <= SKEW_TOLERANCE), _SCANNER
     header["quatern"] = _quaternion(rotation * [1, 1, handedness])
     header["qoffset"], header["srow"] = matrix[:, 3], matrix
+    if channels:
+        voxels = _lay_out_channels(header, voxels, channels)
     body = np.ascontiguousarray(voxels).reshape(-1).view(np.uint8).data
     parts: list[Any] = [header.tobytes() + bytes(4), *(body[at : at + _CHUNK] for at in range(0, len(body), _CHUNK))]
     with path.open("wb") as file:
@@ -100,6 +126,21 @@ def write_nifti(path: Path, grid: Grid, voxels: np.ndarray) -> None:
             file.write(packer.flush())
         else:
             file.writelines(parts)
+
+
+def _lay_out_channels(header: Any, voxels: np.ndarray, channels: Channels) -> np.ndarray:
+    """Enter the fourth axis in the header, and give the voxels in the order of the file."""
+    count = voxels.shape[3]
+    if channels.kind == "colour" and voxels.dtype == np.uint8 and count > 2:
+        header["datatype"] = next(code for code, kind in _COLOUR_TYPES.items() if kind == f"{count}u1")
+        header["bitpix"] = 8 * count
+        return voxels
+    if channels.kind == "series":
+        header["dim"][[0, 4]], header["pixdim"][4] = (4, count), channels.step
+        header["xyzt_units"] += next(code for code, unit in _TIME_UNITS.items() if unit == channels.unit)
+    else:
+        header["dim"][[0, 5]], header["intent_code"] = (5, count), _VECTOR
+    return np.moveaxis(voxels, -1, 0)
 
 
 @contextmanager
@@ -129,7 +170,7 @@ def _read_header(path: Path, file: IO[bytes]) -> Any:
 
 
 def _read_voxels(
-    path: Path, file: IO[bytes], header: Any, shape: tuple[int, ...], index: int, count: int
+    path: Path, file: IO[bytes], header: Any, shape: tuple[int, ...], wanted: range, count: int
 ) -> np.ndarray:
     code = int(header["datatype"])
     if code not in _TYPES | _COLOUR_TYPES:
@@ -141,13 +182,13 @@ def _read_voxels(
     short = damaged(path, f"it is too small for the {' x '.join(map(str, shape[::-1]))} voxels that its header claims")
     if start + count * length > room:
         raise short
-    file.seek(start + index * length)
-    content = np.empty(length, np.uint8)
-    if file.readinto(content.data) < length:  # type: ignore[attr-defined]
+    file.seek(start + wanted.start * length)
+    content = np.empty(len(wanted) * length, np.uint8)
+    if file.readinto(content.data) < content.size:  # type: ignore[attr-defined]
         raise short
     while file.read(_CHUNK):  # The checksum is at the end.
         pass
-    return content.view(kind.base).reshape(shape + kind.shape)
+    return content.view(kind.base).reshape(len(wanted), *shape, *kind.shape)
 
 
 def _placement(

@@ -1,5 +1,6 @@
 """Reading and writing images and label maps, whatever their format."""
 
+import functools
 import math
 import os
 from dataclasses import dataclass, field, replace
@@ -14,7 +15,7 @@ from atlascore.io.files import atomic, check_voxel_count, reading
 from atlascore.io.images.nifti import read_nifti, write_nifti
 from atlascore.io.label_names import LabelName
 from atlascore.io.labels.maps import placed_labels
-from atlascore.io.raw import SKEW_TOLERANCE, Raw, flattened, luminance, skew, squared
+from atlascore.io.raw import SKEW_TOLERANCE, Channels, Raw, flattened, luminance, skew, squared
 
 _NIFTI, _MGH = (".nii.gz", ".nii"), (".mgz", ".mgh")
 PICTURES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp")
@@ -58,33 +59,43 @@ def read_labels(
 
 def write_image(volume: Image | LabelMap, path: str | os.PathLike[str]) -> None:
     """Write the format that the extension names. Labels take the smallest unsigned type that holds them."""
-    path, voxels = Path(path), volume.voxels
-    ending = check_writable(path, volume.grid)
+    small = volume.voxels.dtype.kind == "u" and volume.voxels.max() < 256
+    write_raw(Raw(volume.voxels.astype(np.uint8) if small else volume.voxels, volume.grid), Path(path))
+
+
+def write_raw(raw: Raw, path: Path) -> None:
+    """Write voxels in their own type, as far as the format allows, and with their channels."""
+    ending, voxels = check_writable(path, raw.grid, raw.channels), raw.voxels
     if ending == ".png":
         voxels = _for_png(path, voxels)
-    if voxels.dtype.kind == "u" and voxels.max() < 256:
-        voxels = voxels.astype(np.uint8)
+    elif ending in PICTURES and voxels.dtype in (np.float64, np.int32, np.int64):
+        voxels = voxels.astype(np.float32)
     with atomic(path) as partial:
         if ending in _NIFTI:
-            write_nifti(partial, volume.grid, voxels)
+            write_nifti(partial, raw.grid, voxels, raw.channels)
         else:
             from atlascore.io.images import formats
 
-            (formats.write_mgh if ending in _MGH else formats.write_itk)(partial, volume.grid, voxels)
+            (formats.write_mgh if ending in _MGH else formats.write_itk)(partial, raw.grid, voxels, raw.channels)
 
 
-def check_writable(path: Path, grid: Grid) -> str:
-    """Give the extension of `path`, if an image on `grid` can be written in that format."""
+def check_writable(path: Path, grid: Grid, channels: Channels | None = None) -> str:
+    """Give the extension of `path`, if an image on `grid` with such channels can be written in that format."""
     ending = extension(path).removeprefix(".seg")
     if ending not in _WRITTEN or (ending not in _NIFTI and not path.name.endswith(ending)):
         raise InputError(f"{path} names no format that can be written. End the name in one of {', '.join(_WRITTEN)}.")
     if ending == ".png" and grid.ndim == 3:
         raise InputError(f"{path}: PNG cannot hold a 3D image. End the name in .nii.gz.")
+    if ending in PICTURES and channels and channels.kind != "colour":
+        raise InputError(f"{path}: a picture cannot hold several volumes. End the name in .nii.gz.")
     return ending
 
 
-def read_raw(path: Path, settings: InputSettings, *, labels: bool = False) -> Raw:
-    """Read grey voxels in the file's own type and on its own grid, with a single slice laid flat."""
+def read_raw(path: Path, settings: InputSettings, *, labels: bool = False, whole: bool = False) -> Raw:
+    """Read grey voxels in the file's own type and on its own grid, with a single slice laid flat.
+
+    With `whole`, colours are kept, and so are all volumes unless the settings choose one.
+    """
     ending = extension(path)
     with reading(path):
         size = path.stat().st_size
@@ -95,15 +106,14 @@ def read_raw(path: Path, settings: InputSettings, *, labels: bool = False) -> Ra
 
             raw = read_dicom(path, settings)
         elif ending in _NIFTI:
-            raw = read_nifti(path, settings)
+            raw = read_nifti(path, settings, whole=whole)
         else:
             from atlascore.io.images import formats
 
             path.open("rb").close()  # The libraries report a file without read permission as damaged.
-            raw = (
-                formats.read_mgh(path, settings) if ending in _MGH else formats.read_itk(path, settings, labels=labels)
-            )
-    return flattened(_grey(path, raw, labels=labels))
+            read = formats.read_mgh if ending in _MGH else functools.partial(formats.read_itk, labels=labels)
+            raw = read(path, settings, whole=whole)
+    return flattened(_grey(path, raw, labels=labels, whole=whole))
 
 
 def scan_of(path: Path, raw: Raw) -> Scan:
@@ -128,23 +138,26 @@ def scan_of(path: Path, raw: Raw) -> Scan:
     return Scan(resample(image, grid, outside=image.voxels.min()), notes=notes, skewed_grid=raw.grid)
 
 
-def _grey(path: Path, raw: Raw, *, labels: bool) -> Raw:
-    """Reduce grey and alpha, or red, green, blue and perhaps alpha, to one value."""
-    if raw.voxels.ndim == 3:
+def _grey(path: Path, raw: Raw, *, labels: bool, whole: bool) -> Raw:
+    """Reduce grey and alpha, or red, green, blue and perhaps alpha, to one value. `whole` keeps true colours."""
+    if raw.voxels.ndim == 3 or (raw.channels and raw.channels.kind != "colour"):
         return raw
     colours = raw.voxels[..., : 3 if raw.voxels.shape[-1] > 2 else 1]
     if (colours == colours[..., :1]).all():
-        return replace(raw, voxels=colours[..., 0])
+        return replace(raw, voxels=colours[..., 0], channels=None)
     if labels:
         raise InputError(f"{path} is in colour, so its label values are unknown. Save it as grey or with a palette.")
-    return replace(raw, voxels=luminance(colours), notes=[*raw.notes, "The colour image was converted to grey."])
+    if whole:
+        return replace(raw, channels=Channels("colour"))
+    notes = [*raw.notes, "The colour image was converted to grey."]
+    return replace(raw, voxels=luminance(colours), notes=notes, channels=None)
 
 
 def _for_png(path: Path, voxels: np.ndarray) -> np.ndarray:
     low, high = voxels.min(), voxels.max()
-    if low < -0.5 or high > 65535 or (high <= 1 and (voxels % 1).any()):
+    if not -0.5 <= low <= high <= 65535 or (high <= 1 and (voxels % 1).any()):
         raise InputError(
             f"{path}: PNG holds whole numbers from 0 to 65535, and these values run from {low:g} to {high:g}. "
             "End the name in .tif or .nii.gz."
         )
-    return np.rint(voxels).astype(np.uint16)
+    return np.rint(voxels).astype(np.uint8 if high < 255.5 else np.uint16)
