@@ -1,5 +1,6 @@
 """Choosing and reading the one volume that stands for a subject."""
 
+import itertools
 from dataclasses import replace
 from pathlib import Path
 
@@ -52,18 +53,21 @@ def choose(found: Survey, wanted: str | None) -> Volume:
 
 def candidates(found: Survey, wanted: str | None) -> list[Volume]:
     """Give the volumes that `wanted` names, or all. Of alternatives parted by |, the first that matches counts."""
-    if not found.volumes:
-        details = " ".join([*found.passed_over_note(), *damage_notes(found)])
-        raise InputError(f"{found.root} holds no DICOM volume or radiograph. {details or 'Check the path.'}")
+    if not found.volumes and not (wanted and found.set_aside):
+        details = " ".join([*found.passed_over_note(), *damage_notes(found)]) or "Check the path."
+        if found.set_aside:
+            details += " To take one all the same, choose it with the setting input.series:" + _listed(found.set_aside)
+        raise InputError(f"{found.root} holds no DICOM volume or radiograph. {details}")
     if not wanted:
         return found.volumes
     for choice in filter(None, (" ".join(choice.casefold().split()) for choice in wanted.split("|"))):
-        for fits in (_is_named, _is_described):
-            if matches := [volume for volume in found.volumes if fits(volume, choice)]:
+        for fits, volumes in itertools.product((_is_named, _is_described), (found.volumes, found.set_aside)):
+            if matches := [volume for volume in volumes if fits(volume, choice)]:
+                found.take(matches)
                 return matches
     raise InputError(
         f"{found.root} holds no volume that matches {wanted!r}. Set input.series to one of these:"
-        + _listed(found.volumes)
+        + _listed(found.volumes + found.set_aside)
     )
 
 

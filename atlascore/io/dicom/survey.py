@@ -12,14 +12,16 @@ from pydicom.uid import UID
 from atlascore.errors import InputError
 from atlascore.io.dicom.frames import Frame, Series, frames_of, series_of
 from atlascore.io.dicom.headers import read_dataset, text
-from atlascore.io.dicom.identity import Patient, scrubbed
+from atlascore.io.dicom.identity import Patient, scrubbed, scrubbed_path
+from atlascore.io.dicom.lost import lost_slices
 from atlascore.io.dicom.pixels import UndecodableError
 from atlascore.io.dicom.signature import has_signature
 from atlascore.io.dicom.stacks import Stack, is_placed, parallel_groups, split, without_copies
 from atlascore.io.files import walk
 
 SCOUT_SLICES = 9
-"""A stack of up to this many slices is a scout if it is called one, or is one of several planes of its series."""
+"""A stack of up to this many slices is a scout if it is one of several planes of its series. One that is called a scout
+must have more to be taken unasked."""
 
 _RADIOGRAPHS = {"CR", "DX", "MG", "RG", "RF", "XA", "IO", "PX"}
 _TOMOGRAMS = {"CT", "MR", "PT", "NM"}
@@ -70,6 +72,8 @@ class Survey:
     root: Path
     volumes: list[Volume] = field(default_factory=list)
     """In order of patient and series number, the refused ones included."""
+    set_aside: list[Volume] = field(default_factory=list)
+    """What looks like a scout or a screen capture, and is taken only if the user chooses it."""
     passed_over: Counter[str] = field(default_factory=Counter)
     """Numbers of files, by kind."""
     damaged: list[Path] = field(default_factory=list)
@@ -78,11 +82,19 @@ class Survey:
 
     def shown(self, path: Path) -> str:
         """Give a file's place in the folder, free of any patient's identity."""
-        return scrubbed(path.name if path == self.root else path.relative_to(self.root).as_posix(), self.patients)
+        return scrubbed_path([path.name] if path == self.root else path.relative_to(self.root).parts, self.patients)
+
+    def take(self, chosen: list[Volume]) -> None:
+        """Count among the volumes those that were set aside and that the user has chosen."""
+        names = {volume.name for volume in chosen}
+        self.volumes += [volume for volume in self.set_aside if volume.name in names]
+        self.set_aside = [volume for volume in self.set_aside if volume.name not in names]
 
     def passed_over_note(self) -> list[str]:
         """Say what was passed over, if anything was."""
-        kinds = ", ".join(f"{kind} ({count})" for kind, count in sorted(self.passed_over.items()))
+        aside = {frame.file: _doubt(volume) for volume in self.set_aside for frame in volume.stack.frames}
+        counts = self.passed_over + Counter(aside.values())
+        kinds = ", ".join(f"{kind} ({count})" for kind, count in sorted(counts.items()))
         return [f"Passed over: {kinds}."] if kinds else []
 
 
@@ -91,29 +103,32 @@ def survey(root: Path) -> Survey:
     found = Survey(root)
     frames: dict[tuple[Patient, str], list[Frame]] = defaultdict(list)
     series: dict[tuple[Patient, str], Series] = {}
+    others: list[Path] = []
     for file in walk(root) if root.is_dir() else [root]:
-        if dataset := _image_header(file, found):
+        if not has_signature(file):
+            others.append(file)
+        elif dataset := _image_header(file, found):
             own = series_of(dataset)
             key = own.patient, own.uid or f"{own.number} {file.parent}"
             series.setdefault(key, own)
             frames[key] += frames_of(file, dataset)
+    lost = lost_slices(others, {frame.file for own in frames.values() for frame in own})
+    found.damaged += sorted(lost)
+    for file in set(others) - lost:
+        found.passed_over["DICOMDIR" if file.name.upper() == "DICOMDIR" else "files that are not DICOM"] += 1
     volumes = [volume for key, own in series.items() for volume in _volumes(own, frames[key], found)]
-    # What only looks like a scout or a screen capture is taken where the folder has nothing better.
-    doubtful = [(volume, kind) for volume in volumes if (kind := _doubt(volume))]
-    if len(doubtful) < len(volumes):
-        volumes = [volume for volume in volumes if not _doubt(volume)]
-        for volume, kind in doubtful:
-            _pass_over(volume.stack.frames, kind, found)
     volumes.sort(key=lambda v: (found.patients[v.series.patient], int(v.series.number or 0), v.series.uid))
-    found.volumes = _named(volumes, found)
+    # What only looks like a scout or a screen capture is taken where the folder has nothing better.
+    is_taken = _is_last_resort if all(map(_doubt, volumes)) else lambda volume: not _doubt(volume)
+    taken = [volume for volume in volumes if is_taken(volume)]
+    several = len({volume.series.patient for volume in taken or volumes}) > 1
+    named = _named(taken + [volume for volume in volumes if not is_taken(volume)], several, found)
+    found.volumes, found.set_aside = named[: len(taken)], named[len(taken) :]
     return found
 
 
 def _image_header(file: Path, found: Survey) -> Dataset | None:
-    """Give the header of an image, and count any other file as passed over or damaged."""
-    if not has_signature(file):
-        found.passed_over["DICOMDIR" if file.name.upper() == "DICOMDIR" else "files that are not DICOM"] += 1
-        return None
+    """Give the header of an image, and count any other DICOM file as passed over or damaged."""
     dataset = read_dataset(file)
     if dataset is None:
         found.damaged.append(file)
@@ -129,7 +144,7 @@ def _image_header(file: Path, found: Survey) -> Dataset | None:
         found.passed_over["segmentations and dose maps"] += 1
     elif is_image:
         return dataset
-    elif not sop_class or "Image Storage" in kind:
+    elif not sop_class or "Image Storage" in kind or not len(dataset):
         found.damaged.append(file)
     else:
         is_report = re.search("SR Storage|PDF|CDA|Key Object", kind)
@@ -138,9 +153,9 @@ def _image_header(file: Path, found: Survey) -> Dataset | None:
 
 
 def _volumes(series: Series, frames: list[Frame], found: Survey) -> list[Volume]:
-    scouts = [frame for frame in frames if "LOCALIZER" in frame.image_type.split()]
-    _pass_over(scouts, "scouts", found)
-    frames = [frame for frame in frames if "LOCALIZER" not in frame.image_type.split()]
+    if not all(map(_is_localizer, frames)):
+        _pass_over(list(filter(_is_localizer, frames)), "scouts", found)
+        frames = [frame for frame in frames if not _is_localizer(frame)]
     try:
         return [Volume(series, stack) for stack in _stacks(series, frames, found)] if frames else []
     except UndecodableError as error:
@@ -169,8 +184,7 @@ def _stacks(series: Series, frames: list[Frame], found: Survey) -> list[Stack]:
     groups = parallel_groups(frames)
     stacks = [split(group) for group in groups]
     sizes = [max(len(stack.frames) for stack in own) for own in stacks]
-    planes_only = len(groups) > 2 or _SCOUT_NAME.search(series.description)
-    smallest = SCOUT_SLICES + 1 if planes_only and max(sizes) <= SCOUT_SLICES else min(2, max(sizes))
+    smallest = SCOUT_SLICES + 1 if len(groups) > 2 and max(sizes) <= SCOUT_SLICES else min(2, max(sizes))
     for group, size in zip(groups, sizes, strict=True):
         _pass_over(group if size < smallest else [], "scouts", found)
     kept = [own for own, size in zip(stacks, sizes, strict=True) if size >= smallest]
@@ -187,7 +201,18 @@ def _is_capture(frame: Frame) -> bool:
     )
 
 
+def _is_localizer(frame: Frame) -> bool:
+    return "LOCALIZER" in frame.image_type.split()
+
+
+def _is_last_resort(volume: Volume) -> bool:
+    frames = volume.stack.frames
+    return not _is_localizer(frames[0]) and (_doubt(volume) != "scouts" or len(frames) > SCOUT_SLICES)
+
+
 def _doubt(volume: Volume) -> str:
+    if _is_localizer(volume.stack.frames[0]):
+        return "scouts"
     if _is_capture(volume.stack.frames[0]) and volume.series.modality not in _RADIOGRAPHS:
         return "screen captures"
     return "scouts" if volume.series.modality in _TOMOGRAMS and _SCOUT_NAME.search(volume.series.description) else ""
@@ -198,13 +223,12 @@ def _pass_over(frames: list[Frame], kind: str, found: Survey) -> None:
         found.passed_over[kind] += len({frame.file for frame in frames})
 
 
-def _named(volumes: list[Volume], found: Survey) -> list[Volume]:
+def _named(volumes: list[Volume], several: bool, found: Survey) -> list[Volume]:
     """Name volumes by series number and description and, among several patients, by folder or else by a number."""
-    several = len({volume.series.patient for volume in volumes}) > 1
     named, taken = [], set()
     for volume in volumes:
         series, place = volume.series, volume.stack.frames[0].file.relative_to(found.root).parts
-        is_usable = several and len(place) > 1 and scrubbed(place[0], found.patients) == place[0]
+        is_usable = several and len(place) > 1 and scrubbed_path(place[:1], found.patients) == place[0]
         owner = place[0] if is_usable else f"subject{found.patients[series.patient]}" * several
         words = owner[:40], series.number, volume.description[:64] or series.modality, *volume.stack.qualifiers
         plain = unicodedata.normalize("NFKD", " ".join(words)).encode("ascii", "ignore").decode()
