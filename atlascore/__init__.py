@@ -18,6 +18,7 @@ _HOMES = {
     "build": "workflows.build",
     "demo": "workflows.demo",
     "evaluate": "workflows.evaluate",
+    "export": "workflows.export",
     "import_dicom": "workflows.import_dicom",
     "register": "workflows.register",
     "segment": "workflows.segment",

@@ -8,6 +8,7 @@ from atlascore.workflows.apply import apply as apply
 from atlascore.workflows.build import build as build
 from atlascore.workflows.demo import demo as demo
 from atlascore.workflows.evaluate import evaluate as evaluate
+from atlascore.workflows.export import export as export
 from atlascore.workflows.import_dicom import import_dicom as import_dicom
 from atlascore.workflows.register import register as register
 from atlascore.workflows.segment import segment as segment

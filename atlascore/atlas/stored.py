@@ -5,6 +5,8 @@
 - With labels: the subjects' votes on the template, the most probable labels, and perhaps a learned `correction`.
 - In `subjects/ID`: the scan, labels and mask in their own space, and the transforms to and from the template.
 
+An atlas may also be a template with labels alone. Its manifest then has `Norms` in the place of subjects.
+
 `Atlas` reads each part, in every format that has been released.
 """
 
@@ -19,6 +21,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError, field_validator
 
 from atlascore import __version__
+from atlascore.atlas.norms import Norms
 from atlascore.atlas.updates import current
 from atlascore.config import Config
 from atlascore.config.schema import MACHINE_SETTINGS, named_settings, without_defaults
@@ -91,6 +94,8 @@ class Manifest(BaseModel, frozen=True):
     """Whether the scans' intensities differed so much that each was scaled to `window` before averaging."""
     label_names: dict[int, LabelName]
     subjects: list[Member]
+    norms: Norms | None = None
+    """In the place of subjects, for an exported atlas or one made from a single template."""
 
     def write(self, path: Path) -> None:
         """Write the file whole, or not at all."""
@@ -148,7 +153,29 @@ class Atlas:
     @property
     def ndim(self) -> int:
         """2 or 3."""
-        return len(self.subjects[0].view[0])
+        return len(norms.size if (norms := self.manifest.norms) else self.subjects[0].view[0])
+
+    @property
+    def volumes(self) -> list[dict[int, float]]:
+        """By label, those of each labelled subject. An atlas without subjects gives typical ones."""
+        return norms.typical_volumes() if (norms := self.manifest.norms) else [own.volumes for own in self.labelled]
+
+    @property
+    def fits(self) -> list[float]:
+        """The subjects' fits or typical ones, without the flagged, which would excuse any scan."""
+        if norms := self.manifest.norms:
+            return norms.typical_fits()
+        return [own.fit for own in self.subjects if not own.flags] or [own.fit for own in self.subjects]
+
+    @property
+    def has_cohort(self) -> bool:
+        """Whether its volumes are those of people, and not those of one template."""
+        return self.manifest.norms is None or self.manifest.norms.labelled > 1
+
+    def require_subjects(self, consequence: str) -> None:
+        """Refuse an atlas that is a template alone."""
+        if not self.subjects:
+            raise InputError(f"{self.folder} is an atlas of a template alone, without subjects, so {consequence}.")
 
     @property
     def label_names(self) -> dict[int, LabelName]:
@@ -160,7 +187,7 @@ class Atlas:
         shared = [
             "template.nii.gz",
             "coverage.nii.gz",
-            *(["labels.nii.gz", "probabilities.npz"] if self.labelled else []),
+            *(["labels.nii.gz", "probabilities.npz"] if self.label_names else []),
         ]
         files = [self.file(name) for name in shared]
         for subject in self.subjects:
@@ -199,7 +226,8 @@ class Atlas:
 
     def core(self) -> LabelMap:
         """Read where enough subjects meet for the template to be worth registering to."""
-        return core_of(self.coverage(), sum(subject.in_template for subject in self.subjects))
+        norms = self.manifest.norms
+        return core_of(self.coverage(), norms.averaged if norms else sum(own.in_template for own in self.subjects))
 
     def labels(self) -> LabelMap:
         """Read the most probable labels."""

@@ -32,6 +32,7 @@ _COLUMNS = {
 }
 _RGB = r"(?P<red>\d+)\s+(?P<green>\d+)\s+(?P<blue>\d+)"
 _ITK_SNAP = re.compile(rf'(?P<value>\d+)\s+{_RGB}\s+[\d.,]+\s+\d\s+\d\s+"(?P<name>.*)"')
+_MRICRON = re.compile(r"(?P<value>\d+)\s+(?P<name>[^\s,;]*[^\W\d][^\s,;]*)(\s+\d+)?")
 _SLICER_OR_FREESURFER = re.compile(rf"(?P<value>\d+)\s+(?P<name>\S.*?)\s+{_RGB}(\s+\d+){{1,2}}\s*(#.*)?")
 
 
@@ -78,7 +79,7 @@ def disagreements(names_by_subject: Mapping[str, Mapping[int, LabelName]]) -> li
 def read_label_names(path: Path, encoding: str | None = None) -> dict[int, LabelName]:
     """Read a CSV or TSV table, a Slicer .ctbl, a FreeSurfer lookup table or an ITK-SNAP label description."""
     names: dict[int, LabelName] = {}
-    rows = _colour_table(path, encoding) or _headed_table(path, encoding)
+    rows = _colour_table(path, encoding) or _plain_list(path, encoding) or _headed_table(path, encoding)
     for row in rows:
         place = f"{path}, line {row.line}"
         value = _value(row["value"], place)
@@ -150,6 +151,18 @@ def _colour_table(path: Path, encoding: str | None) -> list[Row]:
         rows[-1].line = number
         if path.suffix.lower() == ".ctbl":  # Slicer saves spaces as underscores.
             rows[-1]["name"] = rows[-1]["name"].replace("_", " ")
+    return rows
+
+
+def _plain_list(path: Path, encoding: str | None) -> list[Row]:
+    """Read MRIcron's lines of a value, a name without spaces, and perhaps a code. Gives nothing for other files."""
+    rows = []
+    for number, text in enumerate(map(str.strip, read_text(path, encoding).split("\n")), 1):
+        if found := _MRICRON.fullmatch(text):
+            rows.append(Row(found.groupdict()))
+            rows[-1].line = number
+        elif text and not text.startswith("#"):
+            return []
     return rows
 
 

@@ -89,7 +89,7 @@ def write_build_report(
         "build.html",
         title="Atlas report",
         summary=f"{counted(len(subjects), 'subject')}{labelled}. Method {methods.config.method}, engine "
-        f"{methods.config.engine}. The template has {_size(template.grid)}.",
+        f"{methods.config.engine}. The template has {size_in_words(template.grid)}.",
         attention=[],
         rows=rows,
         flagged=[(row.id, row.flags) for row in rows if row.flags],
@@ -124,7 +124,8 @@ def _viewer(
     return viewer
 
 
-def _size(grid: Grid) -> str:
+def size_in_words(grid: Grid) -> str:
+    """Give the number and size of a grid's voxels."""
     shape = " × ".join(str(n) for n in grid.shape[::-1][: grid.ndim])
     spacing = " × ".join(f"{step:.3g}" for step in grid.spacing[::-1][: grid.ndim])
     return f"{shape} {'voxels' if grid.ndim == 3 else 'pixels'} of {spacing} mm"

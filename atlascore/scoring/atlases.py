@@ -35,6 +35,7 @@ class AtlasStudy:
 
     def __init__(self, folder: Path, other_labels: Path | None, config: Config) -> None:
         self.atlas, self.config = Atlas.open(folder), config
+        self.atlas.require_subjects("there are none to compare. Segment labelled scans with it, and evaluate those")
         self.inputs = {"atlas": [self.atlas.file("atlas.json")]}
         self.attention: list[str] = []
         self.subjects: list[tuple[Member, Path | None]]

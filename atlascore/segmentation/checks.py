@@ -34,7 +34,7 @@ def doubts(
     flags, usual_fit = [], np.percentile(fits, 10)
     if fit < (_POOR_FIT if is_close_match(config) else _POOR_ROUGH_FIT) * usual_fit:
         flags.append(
-            f"It fits the template poorly: {fit:.2f}, where most atlas subjects reach {usual_fit:.2f}. It may show "
+            f"It fits the template poorly: {fit:.2f}, where at least {usual_fit:.2f} is usual. It may show "
             "another organ, or its alignment may have failed. For another contrast, set metric=mutual_information."
         )
     if covered < _WHOLE:

@@ -26,13 +26,16 @@ _MOST_PER_BATCH = 32
 
 def segmenting_config(atlas: Atlas, asked: Config | None) -> Config:
     """Give the settings to segment with: scans are prepared and compared as the atlas's were, unless `asked` not to."""
-    return atlas.config(asked, only=("bias_correction", "metric"))
+    config = atlas.config(asked, only=("bias_correction", "metric"))
+    if not atlas.subjects and "fusion" in config.model_fields_set and config.fusion != "single":
+        atlas.require_subjects(f"fusion {config.fusion} has nothing to fuse. Leave that setting out")
+    return config if atlas.subjects else config.updated({"fusion": "single"})
 
 
 def wanted_labels(atlas: Atlas, config: Config) -> list[int]:
     """Give the values of the structures to segment. Refuse an atlas without labels, and a name that it lacks."""
     names = atlas.label_names
-    if not atlas.labelled or not names:
+    if not names:
         raise InputError(f"{atlas.folder} has no labels. Build the atlas with --labels, or add labelled subjects.")
     wanted = set()
     for asked in map(str, config.segment.structures):
@@ -82,9 +85,8 @@ class Library:
 
     @property
     def fits(self) -> list[float]:
-        """The fits of the atlas's subjects, without the flagged ones, which would excuse any scan."""
-        subjects = self.atlas.subjects
-        return [subject.fit for subject in subjects if not subject.flags] or [subject.fit for subject in subjects]
+        """The fits that a scan's is compared with."""
+        return self.atlas.fits
 
     def most_like(self, likeness: np.ndarray) -> list[int]:
         """Order the exemplars, the most like a scan first."""
@@ -92,7 +94,8 @@ class Library:
 
     def batches(self, items: Sequence[Item]) -> list[Sequence[Item]]:
         """Split scans so that the votes on one batch fit on any disk. The split is the same on every machine."""
-        voxels = np.median([np.prod(subject.view[0]) for subject in self.atlas.labelled])
+        norms = self.atlas.manifest.norms
+        voxels = np.prod(norms.size) if norms else np.median([np.prod(own.view[0]) for own in self.atlas.labelled])
         size = int(np.clip(_VOXELS_PER_BATCH // voxels, 1, _MOST_PER_BATCH))
         return [items[first : first + size] for first in range(0, len(items), size)]
 

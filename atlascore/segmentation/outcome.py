@@ -48,23 +48,23 @@ def measure(library: Library, name: str, arrival: Arrival, scan: Placed, drawn: 
     """Measure the structures, and add to `flags` whatever sets the scan apart from the atlas's subjects."""
     atlas, counts, inside = library.atlas, drawn.found.counts(), drawn.found.voxels > 0
     volumes = {value: counts.get(value, 0) * arrival.view.voxel_volume for value in library.wanted}
-    cohort, sure = [subject.volumes for subject in atlas.labelled], drawn.confidence.voxels[inside]
+    cohort, sure = atlas.volumes, drawn.confidence.voxels[inside]
     covered = library.region.load().share_within(arrival.view, arrival.from_template)
     row = ScanRow(
         name,
         arrival.fit,
-        float(sure.mean()) if counts else None,
+        float(sure.mean()) if counts and atlas.has_cohort else None,
         flags + checks.doubts(arrival.fit, library.fits, covered, volumes, cohort, atlas.judging(library.config)),
         preview=labelled_preview(scan.block(), drawn.found, atlas.label_names, drawn.confidence),
         volumes=volumes,
-        percentiles=checks.percentiles(volumes, cohort),
+        percentiles=checks.percentiles(volumes, cohort if atlas.has_cohort else []),
         notes=arrival.notes,
         ndim=atlas.ndim,
     )
     sums = np.bincount(np.searchsorted(library.wanted, drawn.found.voxels[inside]), sure)
     confidences = {value: float(sums[n] / counts[value]) for n, value in enumerate(library.wanted) if value in counts}
     places = {value: np.concatenate(box_in_world(arrival.view, box)).tolist() for value, box in drawn.boxes.items()}
-    return Outcome(row, confidences, places)
+    return Outcome(row, confidences if atlas.has_cohort else {}, places)
 
 
 def _boxes_by_rule(library: Library, scan: Placed, votes: list[Vote], view: Grid) -> dict[int, Box]:

@@ -41,7 +41,8 @@ def write_summary(out: Path, outcomes: Sequence[Outcome], library: Library, *, c
 
 
 def _description(library: Library) -> str:
-    count = len(library.atlas.labelled)
+    if not (count := len(library.atlas.labelled)):
+        return "Each scan was registered to the template of an atlas that holds no subjects."
     text = f"Each scan was registered to the template of an atlas of {count} labelled subjects."
     if library.config.fusion != "single":
         who = "All of them" if library.voters == count else f"The {library.voters} most similar to it"
@@ -50,9 +51,10 @@ def _description(library: Library) -> str:
 
 
 def _write_volumes(path: Path, outcomes: Sequence[Outcome], atlas: Atlas) -> None:
+    cohort = atlas.volumes
     medians = {
-        label: float(np.median([subject.volumes[label] for subject in atlas.labelled if label in subject.volumes]))
-        for label in {label for subject in atlas.labelled for label in subject.volumes}
+        label: float(np.median([volumes[label] for volumes in cohort if label in volumes]))
+        for label in {label for volumes in cohort for label in volumes}
     }
     rows = []
     for outcome in outcomes:

@@ -31,6 +31,7 @@ def add(
     The atlas's own settings hold, but for those that `config` names.
     """
     old, notes = Atlas.open(atlas), list[str]()
+    old.require_subjects("none can be added. Add to the atlas that it came from, or build a new one")
     config = old.config(config)
     sources = find_cohort(cohort, labels=labels, masks=masks, settings=config.input, on_note=notes.append)
     names = cohort_label_names(cohort, config.input, labels)

@@ -4,6 +4,7 @@ from functools import partial
 from pathlib import Path
 
 from atlascore.atlas.assembly import assemble, finished
+from atlascore.atlas.published import build_from_template, is_template
 from atlascore.atlas.shared_files import write_index
 from atlascore.atlas.stored import Atlas
 from atlascore.config import Config
@@ -33,12 +34,18 @@ def build(
     """Build an atlas in the folder `out`, or resume building it, and give that folder.
 
     `cohort` is a folder of images, a folder of one DICOM folder per subject, or a CSV table. `labels` and `masks` are
-    folders with files named like the images.
+    folders with files named like the images. Or `cohort` is one template, and `labels` the file of its labels.
     """
     config, folder, notes = config or Config(), Path(out).absolute(), list[str]()
+    if is_template(Path(cohort), labels):
+        build_from_template(Path(cohort), labels, masks, folder, config, progress)
+        return Path(out)
     sources = find_cohort(cohort, labels=labels, masks=masks, settings=config.input, on_note=notes.append)
     if len(sources) < 2:
-        raise InputError(f"{cohort} holds only one scan, {sources[0].id}. An atlas needs at least two.")
+        raise InputError(
+            f"{cohort} holds only one scan, {sources[0].id}. An atlas needs at least two. "
+            "For an atlas of one labelled template, give its file and that of its labels."
+        )
     check_method([source.id for source in sources], config)
     names = cohort_label_names(cohort, config.input, labels)
     with open_run(out, "build", inputs_of(sources), config, progress) as run:

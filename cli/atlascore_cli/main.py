@@ -14,7 +14,19 @@ from atlascore_cli.options import with_shared_flags
 from atlascore_cli.tuning import tune_process
 
 # In the order of the help. Each is a module of `commands` with a function of its own name.
-_COMMANDS = ("demo", "build", "add", "segment", "register", "apply", "select", "evaluate", "import_dicom", "config")
+_COMMANDS = (
+    "demo",
+    "build",
+    "add",
+    "export",
+    "segment",
+    "register",
+    "apply",
+    "select",
+    "evaluate",
+    "import_dicom",
+    "config",
+)
 
 app = typer.Typer(
     add_completion=False,

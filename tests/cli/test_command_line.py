@@ -16,7 +16,7 @@ from atlascore_cli import options
 from atlascore_cli.display import Bar, Outcome, time_left
 from atlascore_cli.main import app
 
-COMMANDS = ["demo", "build", "add", "segment", "register", "apply", "select", "evaluate", "import", "config"]
+COMMANDS = ["demo", "build", "add", "export", "segment", "register", "apply", "select", "evaluate", "import", "config"]
 
 
 def run(*words):

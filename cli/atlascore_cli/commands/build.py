@@ -16,7 +16,7 @@ def build(
     preset: Preset = None,
     shared: Shared,
 ) -> Outcome:
-    """Build an atlas from a cohort of scans."""
+    """Build an atlas from a cohort of scans, or from one template with --labels FILE."""
     config = shared.config(method=method, engine=engine, preset=preset)
     folder = atlascore.build(cohort, out, labels=labels, masks=masks, config=config, progress=shared.progress)
     return Outcome.of_folder("Atlas", folder)

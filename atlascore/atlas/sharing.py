@@ -1,0 +1,56 @@
+"""What of an atlas may be shared: its averages, as far as they are averages."""
+
+import numpy as np
+
+from atlascore.atlas.norms import Norms, volume_norms
+from atlascore.atlas.stored import Atlas
+from atlascore.atlas.template_only import TemplateOnly
+from atlascore.errors import InputError
+from atlascore.geometry import Image, LabelMap
+from atlascore.io.images.volumes import read_image
+from atlascore.report.page import counted
+from atlascore.templates.probabilities import Votes
+
+_FEW = 5
+
+
+def shareable(atlas: Atlas) -> TemplateOnly:
+    """Gather the averages. Where one scan alone reaches, the template is that scan, so there it is left blank."""
+    template, coverage, window = read_image(atlas.file("template.nii.gz")), atlas.coverage(), atlas.manifest.window
+    grid, shared = template.grid, coverage.voxels > 1
+    if not shared.any():
+        raise InputError(f"No two scans of {atlas.folder} overlap, so its template shows them as they are. Check it.")
+    votes = atlas.votes(grid) if atlas.labelled else Votes.none(grid)
+    kept = shared.reshape(-1)[votes.voxel]
+    averaged, config = sum(subject.in_template for subject in atlas.subjects), atlas.config()
+    comparable = config.metric == atlas.manifest.settings.get("metric", config.metric)
+    norms = Norms(
+        size=grid.placement()[0],
+        averaged=averaged,
+        labelled=len(atlas.labelled) or 1,
+        fits=np.percentile(atlas.fits, [10, 50]).round(2).tolist() if comparable else None,
+        volumes=volume_norms(atlas.volumes),
+    )
+    labels = f", and the label probabilities come from {counted(len(atlas.labelled), 'subject')}" * bool(atlas.labelled)
+    return TemplateOnly(
+        Image(grid, np.where(shared, template.voxels, window.low)),
+        window,
+        LabelMap(grid, (coverage.voxels * shared).astype(np.uint32)),
+        Votes(grid, votes.voxel[kept], votes.label[kept], votes.count[kept], votes.voters * shared),
+        atlas.label_names,
+        norms,
+        config,
+        f"An exported atlas, without its subjects. The template is the mean of {averaged} scans{labels}.",
+    )
+
+
+def cautions(atlas: Atlas) -> list[str]:
+    """Say in what ways the averages may still show a person."""
+    said, averaged = [], sum(subject.in_template for subject in atlas.subjects)
+    if averaged < _FEW:
+        said.append(f"The template is the mean of only {averaged} scans, so each of them may show in it.")
+    if 0 < len(atlas.labelled) < _FEW:
+        said.append(f"The labels and volumes come from only {counted(len(atlas.labelled), 'subject')}.")
+    if atlas.config().method == "target":
+        said.append("With method target, the template has the shape of one subject. Method mean avoids that.")
+    return said
