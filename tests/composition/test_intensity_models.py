@@ -105,3 +105,11 @@ def test_any_voxel_is_wholly_made_of_at_most_two_tissues(seed):
 def test_absorption_is_linear_between_the_ends_of_the_range():
     model = Absorption.of(Histogram.of(np.linspace(0.2, 0.6, 10_000)))
     assert model.fractions(np.array([0, 0.2, 0.3, 0.6, 1]))[1] == pytest.approx([0, 0, 0.25, 1, 1], abs=0.002)
+
+
+def test_a_voxel_takes_the_most_probable_class_and_in_a_mixture_its_most_likely_fraction():
+    def bright_share(weights, value):
+        return Mixture(np.array([0.0, 1]), np.array([0.1, 0.1]), np.array(weights)).fractions(np.array([value]))[1, 0]
+
+    assert bright_share([0.9, 0.05, 0.05], 0.2) == 0
+    assert bright_share([0.05, 0.05, 0.9], 0.2) == pytest.approx(0.2, abs=0.01)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import RBFInterpolator
 
-from atlascore.distance.bending import at_scale, bending_coordinates, bending_energy
+from atlascore.distance.bending import at_scale, bending_coordinates, bending_distance, bending_energy
 from atlascore.geometry import Field, Grid, LabelMap, Transform
 from atlascore.geometry.grid import apply_matrix
 from atlascore.registration.spline import SplineBasis, SplineField
@@ -111,3 +111,10 @@ def test_coordinates_are_as_far_apart_as_the_fields(shape):
 def test_coordinates_of_a_spline_hold_its_energy():
     field = SplineField.sampled(Grid.upright((4, 4, 4)), *random_spline(3))
     assert (bending_coordinates(field) ** 2).sum() == pytest.approx(field.bending_energy(), rel=1e-4)
+
+
+def test_the_distance_is_the_square_root_of_the_energy():
+    grid, sigma = Grid.upright((60, 60)), 6.0
+    everywhere = LabelMap(grid, np.ones(grid.shape, bool))
+    distances = [bending_distance(as_transform(bump(grid, sigma, (height, 0, 0))), everywhere, 0) for height in (1, 3)]
+    assert distances == pytest.approx(np.array([1, 3]) * np.sqrt(2 * np.pi) / sigma, rel=0.02)

@@ -22,6 +22,7 @@ def test_overlap_and_misclassified_are_shares_of_the_true_volume():
     grid = Grid.upright((10, 10))
     scores = checks.overlap_percentages(LabelMap(grid, found), LabelMap(grid, truth))
     assert scores == {3: checks.Percentages(0, 0), 70000: checks.Percentages(75, 75)}
+    assert scores[70000].consistency == 0
     assert checks.overlap_table(LabelMap(grid, truth), LabelMap(grid, truth)).rows[0] == [3, 100, 0, 100]
 
 

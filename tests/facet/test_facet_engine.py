@@ -199,3 +199,13 @@ def test_the_absolute_form_starts_a_build_by_mutual_information(cohort_2d, tmp_p
     configs = {"implied": implied, "named": implied.updated({"metric": "mutual_information"})}
     first, second = (atlascore.build(cohort_2d / "images", tmp_path / name, config=configs[name]) for name in configs)
     assert (first / "template.nii.gz").read_bytes() == (second / "template.nii.gz").read_bytes()
+
+
+def test_the_upper_levels_carry_facets_beyond_the_reach_of_the_lowest():
+    pair, truth = bent(FLAT, amplitude=6)
+    assert np.median(gaps(shifts(pair), truth)) < 0.25 * np.median(gaps(0, truth))
+
+
+def test_a_lower_weight_of_the_similarity_is_stiffer():
+    pair, _ = bent(FLAT)
+    assert gaps(shifts(pair, weight=3), 0).mean() < 0.5 * gaps(shifts(pair), 0).mean()

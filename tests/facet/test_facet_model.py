@@ -110,3 +110,28 @@ def test_without_features_the_parent_gives_half_of_a_facets_shift_and_its_siblin
         facets.sweep(terms, shifts, 1, np.zeros((0, 2), np.float32))
     found = model.board.plain(shifts)[1, 0]
     assert found[4, 4] == pytest.approx(0.8 / 2 + found[[3, 5, 4, 4], [4, 4, 3, 5]].mean() / 2, abs=1e-5)
+
+
+def test_the_prior_does_not_mind_a_shift_of_all_facets():
+    grid = Grid.upright((9, 9))
+    blank, parents = Image(grid, np.zeros(grid.shape)), Field.zero(grid)
+    model = Facets(Level(blank, blank, None, None), Config())
+    parents.shifts[1:] = 0.7
+    assert np.abs(model.moves(model.posterior(np.eye(4), parents)).shifts).max() < 1e-6
+
+
+def test_a_round_cools_the_prior_down_to_temperature_one(monkeypatch):
+    (model, terms), temperatures, sweep = model_of(GRIDS[0]), [], facets.sweep
+    monkeypatch.setattr(facets, "sweep", lambda *arguments: (temperatures.append(arguments[2]), sweep(*arguments)))
+    model.moves(terms)
+    assert temperatures[0] > temperatures[-1] == 1
+
+
+def test_a_warmer_prior_lets_the_facets_move_farther():
+    model, reach = model_of(GRIDS[0])[0], []
+    terms = model.posterior(np.eye(4), Field.zero(model.grid))
+    for temperature in (1, 10):
+        shifts = terms.parents.copy()
+        facets.sweep(terms, shifts, temperature, np.full((1, 2), 0.9, np.float32))
+        reach.append(np.abs(shifts).mean())
+    assert reach[1] > 1.1 * reach[0]

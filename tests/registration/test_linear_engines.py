@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -12,7 +14,8 @@ from atlascore.registration import midsagittal, staged
 from atlascore.registration.engines import Engine, Pair
 from atlascore.registration.grid_search import grid_search
 from atlascore.registration.histograms import matched
-from atlascore.registration.symmetry import symmetry_plane
+from atlascore.registration.moments import Moments
+from atlascore.registration.symmetry import Plane, symmetry_plane
 
 HEAD, SLICE = phantom(1, size=40)[0], phantom(1, size=80, ndim=2)[0]
 
@@ -124,6 +127,11 @@ def test_the_symmetry_plane_is_found_even_when_the_longest_axis_leaves_it(kept):
     assert abs((plane.point - matrix[:3, 3]) @ matrix[:3, 0]) < 0.3 * HEAD.grid.finest
 
 
+def test_the_symmetry_plane_of_a_head_that_is_wider_than_long_lies_across_its_longest_axis():
+    wide = Image(replace(HEAD.grid, spacing=HEAD.grid.spacing * [1, 1, 1.6]), symmetric_head().voxels)
+    assert abs(symmetry_plane(prepared(wide)).normal[0]) > 0.999
+
+
 def test_midsagittal_recovers_a_rigid_map_through_a_change_of_brightness():
     head, matrix = symmetric_head(), pose([22, -9, 12], [8, -11, 6])
     moving = moved(head, matrix)
@@ -152,3 +160,72 @@ def test_matching_histograms_undoes_a_monotonic_curve_whatever_the_margin():
     image = prepared(SLICE)
     curved = Image(image.grid.padded(20), np.pad(50 + 9 * image.voxels**2, [(0, 0), (20, 20), (20, 20)], "minimum"))
     assert np.abs(matched(curved, image).voxels[:, 20:-20, 20:-20] - image.voxels).mean() < 0.002
+
+
+def narrowest_group(step, centre):
+    """Name the first of the paper's groups that holds a 2D map, where scales and linear maps leave `centre` alone."""
+    linear, in_place = step[:2, :2], np.allclose(apply_matrix(step, centre), centre)
+    holds = {
+        "none": np.allclose(step, np.eye(4)),
+        "translation": np.allclose(linear, np.eye(2)),
+        "rigid": np.allclose(linear @ linear.T, np.eye(2)),
+        "scale": in_place and np.allclose(linear, np.diag(np.diag(linear))),
+        "linear": in_place,
+    }
+    return next((name for name in holds if holds[name]), "affine")
+
+
+def test_each_group_in_turn_raises_the_correlation_and_the_last_is_repeated_on_more_voxels(monkeypatch):
+    improved, groups, gains, voxels = staged._improved, [], [], []
+
+    def watched(correlation, before, stage, content):
+        after = improved(correlation, before, stage, content)
+        groups.append(narrowest_group(np.linalg.solve(before, after), content.centre))
+        gains.append(correlation(after)[0] - correlation(before)[0])
+        voxels.append(len(correlation.samples))
+        return after
+
+    monkeypatch.setattr(staged, "_improved", watched)
+    staged.register(pair_of(SLICE, pose([0, 0, 15], [9, -12, 0], (1.1, 0.92, 1), 0.06)), Config(engine="affine"))
+    assert groups == ["translation", "rigid", "scale", "linear", "affine", "affine"]
+    assert min(gains) > 0
+    assert voxels[-1] > 2 * max(voxels[:-1])
+
+
+@pytest.mark.parametrize("engine", [staged, midsagittal], ids=["staged", "midsagittal"])
+def test_the_centres_of_mass_bring_distant_scans_together(engine):
+    matrix, fixed = pose([0, 0, 0], [900, -700, 0]), prepared(SLICE)
+    moving = Image(replace(fixed.grid, origin=fixed.grid.origin + matrix[:3, 3]), fixed.voxels)
+    assert error_in_voxels(engine.register(Pair(fixed, moving), Config(engine="rigid")), matrix, SLICE) < 0.1
+
+
+def test_centre_and_principal_direction_are_those_of_the_voxels_above_the_threshold():
+    grid, voxels = Grid.upright((40, 40)), np.full((40, 40), 0.04)
+    voxels[range(5, 16), range(20, 31)] = np.linspace(0.06, 1, 11)
+    content = Moments.of(Image(grid, voxels))
+    assert content.centre == pytest.approx([25, 10, 0])
+    assert np.abs(content.axes[0]) == pytest.approx([0.5**0.5, 0.5**0.5, 0])
+
+
+def test_midsagittal_matches_the_histograms_before_it_subtracts():
+    matrix = pose([0, 0, 14], [5, -8, 0])
+    pair = pair_of(SLICE, matrix)
+    # Within this mask, the dim scan differs less from the other's background than from its bright head.
+    grid, voxels = pair.fixed.grid, pair.fixed.voxels
+    dim = replace(pair, fixed=Image(grid, 0.3 * np.sqrt(voxels)), fixed_mask=LabelMap(grid, voxels > 0.05))
+    assert error_in_voxels(midsagittal.register(dim, Config()), matrix, SLICE) < 0.2
+
+
+def test_midsagittal_falls_back_on_the_headers_planes_where_symmetry_misleads(monkeypatch):
+    wrong = iter(np.eye(3)[1:])
+    monkeypatch.setattr(midsagittal, "symmetry_plane", lambda *scan: Plane(Moments.of(*scan).centre, next(wrong)))
+    matrix = pose([15, 0, 0], [4, -9, 6])
+    assert error_in_voxels(midsagittal.register(pair_of(HEAD, matrix), Config()), matrix, HEAD) < 0.4
+
+
+def test_alternating_finds_the_turn_and_the_shift_that_spoil_each_others_first_search():
+    matrix = pose([0, 0, 25], [5, -8, 0])
+    pair = pair_of(SLICE, matrix)
+    kept = np.indices(pair.fixed.grid.shape)[2] > 0.25 * pair.fixed.grid.shape[2]
+    pair = replace(pair, fixed_mask=LabelMap(pair.fixed.grid, kept))
+    assert error_in_voxels(midsagittal.register(pair, Config()), matrix, SLICE) < 0.6

@@ -131,3 +131,20 @@ def test_what_a_mask_hides_does_not_pull(side):
     pair = Pair(fixed, moving, Transform.identity())
     assert np.abs(ENGINE(pair).points(points) - points).max() > 1.5
     assert np.abs(ENGINE(replace(pair, **{side: LabelMap(grid, mask)})).points(points) - points).max() < 0.5
+
+
+def test_the_cost_is_the_sum_of_absolute_differences():
+    grid = Grid.upright((20, 20))
+    fixed, moving = (Image(grid, np.full(grid.shape, level)) for level in (0.2, 0.7))
+    mesh, middle = Mesh.over(grid, 6.0), LabelMap(grid, np.pad(np.ones((10, 10), bool), 5))
+    cost, _ = Differences.of(mesh, Pair(fixed, moving, fixed_mask=middle), 1.0)(np.zeros_like(mesh.vertices))
+    assert cost == pytest.approx(100 * 0.5, rel=0.01)
+
+
+@pytest.mark.parametrize(("height", "period"), [(8, 192), (1, 16)], ids=["far", "fine"])
+def test_groups_of_vertices_reach_far_and_single_vertices_follow_detail(height, period):
+    grid = Grid.upright((96, 96))
+    shifts = height * np.sin(2 * np.pi * np.indices(grid.shape)[[0, 2, 1]] / period)
+    moving, truth, points = texture(grid), Transform.deformable(np.eye(4), Field(grid, shifts)), inner_points(grid)
+    found = ENGINE(Pair(resample(moving, grid, truth), moving, Transform.identity()))
+    assert np.median(np.linalg.norm(found.points(points) - truth.points(points), axis=1)) < 0.3

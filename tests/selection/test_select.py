@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import atlascore
 from atlascore import Config, InputError
-from atlascore.geometry import Grid, Image, resample
+from atlascore.geometry import Field, Grid, Image, Transform, resample
 from atlascore.geometry.intensity import normalised
 from atlascore.io.images.volumes import read_image, write_image
 from atlascore.phantom import phantom
@@ -190,3 +190,21 @@ def test_what_cannot_be_selected_is_refused_before_any_work(tmp_path):
     with pytest.raises(InputError, match="no such subject"):
         atlascore.build(two, tmp_path / "out", config=Config(method="target").updated({"selection.target": "s9"}))
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("both", [False, True], ids=["half", "both"])
+def test_the_matrix_holds_each_pairs_bending_distance_mirrored_or_averaged(both):
+    images, config = [bent(amount) for amount in (0, 0.5, 1)], Config().updated({"selection.smoothing": 0})
+    bump, asked = np.exp(-((np.indices(GRID.shape)[1:] - 32) ** 2).sum(0) / (2 * 6**2)), np.zeros((3, 3))
+
+    class Bumping(Engine):
+        def __call__(self, pair):
+            fixed, moving = (
+                np.argmin([np.std(one.voxels - image.voxels) for one in images]) for image in (pair.fixed, pair.moving)
+            )
+            asked[fixed, moving] = height = 0.1 * (1 + fixed + 3 * moving)
+            return Transform.deformable(np.eye(4), Field(GRID, np.stack([0 * bump, 0 * bump, height * bump])))
+
+    found = pair_distances(cohort_of(images), Bumping(config), MemoryRunner(), share=1, both=both)
+    assert np.count_nonzero(asked) == 3 * (1 + both)
+    np.testing.assert_allclose(found.matrix, (asked + asked.T) / (1 + both) * np.sqrt(2 * np.pi) / 6, rtol=0.02)
