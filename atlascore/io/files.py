@@ -10,7 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from atlascore.errors import InputError
-from atlascore.io.ledger import STATE, place
+from atlascore.io.ledger import STATE, place, require_turn
+from atlascore.io.trouble import is_out_of_memory
 
 PathLike = str | os.PathLike[str]
 
@@ -31,6 +32,7 @@ def atomic(path: Path) -> Iterator[Path]:
 
     Every output goes through here, which is what keeps a run from replacing a file that has changed: see `ledger`.
     """
+    require_turn()
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])}")
     try:
@@ -42,12 +44,16 @@ def atomic(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turn the system's refusal to read `path` into an `InputError`."""
+    """Turn the system's refusal to read `path` into an `InputError`, and any lack of memory into a `MemoryError`."""
     try:
         yield
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the path.") from None
-    except OSError as error:
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise MemoryError(f"Out of memory while reading {path}.") from None
+        if not isinstance(error, OSError):
+            raise
         raise InputError(f"{path} cannot be read: {error.strerror or error}. Check the path and its rights.") from None
 
 

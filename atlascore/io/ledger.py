@@ -10,8 +10,11 @@ import os
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
+
+from atlascore.errors import InputError
 
 STATE = ".atlascore"
 """The subfolder with a run's record, lock, ledger and saved work. It marks the folder as ours."""
@@ -20,6 +23,11 @@ _WITHHELD = "withheld"
 """In place of a stamp: the run's own version was dropped, to keep the file that was there."""
 
 _in_force: list["Ledger"] = []
+_turn = ContextVar[Path | None]("turn", default=None)
+
+
+class TurnOverError(BaseException):
+    """A job has outlived its run. No handler for bad input or a passing error may catch it."""
 
 
 @dataclass(frozen=True)
@@ -106,8 +114,30 @@ class Ledger:
         return {}
 
 
+@contextmanager
+def during_turn(turn: Path) -> Iterator[None]:
+    """Let this thread's files take effect only while the file `turn` exists: a cluster cannot stop a running job."""
+    token = _turn.set(turn)
+    try:
+        yield
+    except TurnOverError:
+        raise InputError(f"{turn.parents[1]} was removed, or taken over by another run. Start again.") from None
+    finally:
+        _turn.reset(token)
+
+
+def require_turn() -> None:
+    """Stop a job whose run has ended. The next run ends the turn before it sweeps, so no file slips past both."""
+    try:
+        if turn := _turn.get():
+            turn.read_bytes()  # Opening, unlike a look at the listing, asks a network file system's server.
+    except FileNotFoundError:
+        raise TurnOverError from None
+
+
 def place(finished: Path, path: Path) -> None:
     """Give a file its name. In a running command's folder, one that the command cannot vouch for stays instead."""
+    require_turn()
     target = Path(os.path.abspath(path))  # noqa: PTH100 - links must stay as they are
     for ledger in list(_in_force):
         folder = Path(os.path.abspath(ledger.folder))  # noqa: PTH100

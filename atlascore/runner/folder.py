@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
@@ -16,6 +17,7 @@ from atlascore.io.ledger import STATE, Ledger
 from atlascore.runner.record import Record
 
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+_TURN = "turn-"
 _UNFINISHED = ".partial-"
 
 
@@ -58,9 +60,21 @@ class Folder:
                 f"{self.path} is in use by another atlascore run. Wait for it to end, or choose another folder."
             ) from None
         try:
+            for turn in self.state.glob(f"{_TURN}*"):  # A killed run's, whose jobs may still be running on a cluster.
+                turn.unlink(missing_ok=True)
             yield
         finally:
             lock.release()
+
+    @contextmanager
+    def turn(self) -> Iterator[Path]:
+        """Give a file that exists until this run ends or the next begins, for `ledger.during_turn`."""
+        path = self.state.absolute() / f"{_TURN}{uuid.uuid4().hex}"
+        path.touch()
+        try:
+            yield path
+        finally:
+            path.unlink(missing_ok=True)
 
     def record(self) -> Record | None:
         """Give what the last run here was asked to do, if its record is there and can be read."""

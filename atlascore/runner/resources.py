@@ -46,6 +46,10 @@ class Needs:
         return self.subjects * (self.voxels * _DISK_BYTES_PER_VOXEL + more)
 
 
+UNSEEN = Needs(voxels=4_000_000, subjects=1)
+"""Until the scans have been read, they are taken for whole heads."""
+
+
 def allowed_cores(root: Path = Path("/")) -> int:
     """Count the cores that the affinity mask and the control groups' quotas allow."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]

@@ -1,6 +1,5 @@
 """A run that saves each task's result in its output folder, and so can resume."""
 
-import errno
 import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -8,12 +7,13 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from atlascore.config import Config
 from atlascore.errors import InputError
+from atlascore.io.trouble import FULL, may_pass, patiently, system_codes
 from atlascore.kernels.jit import using_cores
 from atlascore.runner.clock import Clock
 from atlascore.runner.codec import Saved
@@ -21,18 +21,20 @@ from atlascore.runner.compiling import announcing_compilation
 from atlascore.runner.folder import Folder, SetbackError
 from atlascore.runner.helpers import Helpers
 from atlascore.runner.record import Record
-from atlascore.runner.resources import Needs, allowed_cores, allowed_memory, in_words
+from atlascore.runner.resources import UNSEEN, Needs, allowed_cores, allowed_memory, in_words
 from atlascore.runner.store import Store, save_result
 from atlascore.runner.sums import add_up, groups_of
 from atlascore.runner.threads import Job, Threads, limited_libraries
 from atlascore.tasks import Item, OnProgress, Progress, Result, Stored
+
+if TYPE_CHECKING:
+    from atlascore.runner.cluster import Cluster
 
 Spread = Callable[[Sequence[Job], Callable[[int], None]], None]
 """Runs jobs somewhere, and reports the index of each as it ends."""
 
 _WORTH_KEEPING = 0.1  # A run refused before this share of its work leaves nothing in the way of the corrected one.
 _NEARLY_FULL_BYTES = 1e6
-_UNSEEN = Needs(voxels=4_000_000, subjects=1)  # Until `plan` is called, take the scans for whole heads.
 
 
 class Run:
@@ -49,9 +51,9 @@ class Run:
         self._store, self._reserved = Store(folder.work), 0.0
         self._threads = Threads(config.jobs or allowed_cores())
         if config.jobs is None:
-            self._threads.workers = min(self._threads.cores, _UNSEEN.workers_within(allowed_memory()))
+            self._threads.workers = min(self._threads.cores, UNSEEN.workers_within(allowed_memory()))
         self._helpers = Helpers()
-        self._spread: Spread = self._spread_here
+        self._cluster: Cluster | None = None
 
     def plan(self, voxels: int, subjects: int) -> None:
         """Fit the workers to the memory, and state the needs of `subjects` registrations on `voxels` voxels."""
@@ -62,6 +64,8 @@ class Run:
         needed = needs.memory(workers, self._helpers.start(needs.helpers_within(memory, workers)))
         where = "per worker thread" if self._config.scheduler else f"with {workers} worker{'s' * (workers > 1)}"
         self.note(f"Expect about {in_words(needed)} of memory {where}, and {in_words(needs.disk)} of disk.")
+        if self._cluster:
+            self._cluster.plan(needs)
         if needed > memory:
             remedy = "Lower --jobs" if workers > 1 else "Close other programs, or use coarser scans,"
             self.note(f"Only {in_words(memory)} of memory is free. {remedy} if the run is killed.", warning=True)
@@ -118,26 +122,34 @@ class Run:
         """Tell the user something."""
         self._clock.tell(Progress("warning" if warning else "note", message))
 
-    def _spread_here(self, jobs: Sequence[Job], on_done: Callable[[int], None]) -> None:
-        self._threads.run([partial(self._helpers.run, job) for job in jobs], on_done)
+    def _spread(self, jobs: Sequence[Job], on_done: Callable[[int], None]) -> None:
+        if self._cluster:
+            self._cluster.spread(jobs, on_done)
+        else:
+            self._threads.run([partial(self._helpers.run, job) for job in jobs], on_done)
 
     def _run(
         self, stage: str, tasks: Sequence[Callable[[], Any]], places: list[Saved], items: list[int], spread: Spread
     ) -> None:
         pending = [index for index, place in enumerate(places) if not self._store.is_done(place)]
-        total, done = sum(items), 0
+        total, done, shared = sum(items), 0, self._cluster is not None
 
         def count(more: int, *, resumed: bool = False) -> None:
             nonlocal done
             done += more
             self._clock.advance(f"{stage} ({done} of {total})" if total > 1 else stage, more, resumed=resumed)
 
+        def on_done(job: int) -> None:
+            if shared:  # Another machine's new file can take a moment to show here.
+                patiently(places[pending[job]].path.stat, shared=True)
+            count(items[pending[job]])
+
         count(total - sum(items[index] for index in pending), resumed=True)
         if pending:
             with limited_libraries():  # Again, for the libraries that have been loaded since the run began.
                 saving = [partial(save_result, tasks[index], places[index]) for index in pending]
-                jobs = [partial(self._folder.ledger.run, job) for job in saving]
-                spread(jobs, lambda job: count(items[pending[job]]))
+                jobs = [partial(self._folder.ledger.run, partial(patiently, job, shared=shared)) for job in saving]
+                spread(jobs, on_done)
 
 
 @contextmanager
@@ -176,10 +188,11 @@ def open_run(
             if config.scheduler and not run.finished:
                 from atlascore.runner.cluster import connect
 
-                run._spread = stack.enter_context(connect(config.scheduler, folder.work, run.note))
+                turn = stack.enter_context(folder.turn())
+                run._cluster = stack.enter_context(connect(config.scheduler, turn, run.note))
             yield run
         except InputError as error:
-            setback = isinstance(error, SetbackError) or _is_full(error, folder.path)
+            setback = isinstance(error, SetbackError) or may_pass(error) or _is_full(error, folder.path)
             if record is not earlier and clock.fraction < _WORTH_KEEPING and not setback:
                 folder.withdraw(earlier)
             raise
@@ -227,6 +240,8 @@ def _plain_disk_errors(out: Path) -> Iterator[None]:
             raise SetbackError(
                 f"{out}: the disk is full, or its quota is used up.\nMake room, and run the same command to resume."
             ) from error
+        if isinstance(error, OSError) and may_pass(error):
+            raise SetbackError(f"The file system keeps failing: {error}\nRun the same command to resume.") from error
         if isinstance(error, OSError) and error.filename and _concerns(Path(os.fsdecode(error.filename)), out):
             raise InputError(f"{error.filename}: {error.strerror}. Check that you can write to {out}.") from error
         raise
@@ -237,10 +252,7 @@ def _concerns(path: Path, out: Path) -> bool:
 
 
 def _is_full(error: BaseException, out: Path) -> bool:
-    cause: BaseException | None = error
-    while cause is not None:
-        if isinstance(cause, OSError) and cause.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            return True
-        cause = cause.__cause__ or cause.__context__
+    if system_codes(error).intersection(FULL):
+        return True
     # ITK and HDF5 fail to write without saying why.
     return not isinstance(error, InputError) and out.is_dir() and shutil.disk_usage(out).free < _NEARLY_FULL_BYTES

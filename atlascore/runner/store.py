@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from atlascore.io.ledger import require_turn
 from atlascore.runner import codec
 from atlascore.runner.codec import Saved
 
@@ -18,12 +19,15 @@ _DISCARDED = ".discarded"
 
 def save_result(task: Callable[[], Any], result: Saved) -> None:
     """Run a task and save what it gives, whole or not at all."""
+    require_turn()
     value = task()
+    require_turn()
     # A cluster may run one task twice at once, when it takes a slow worker for dead.
     temporary = result.path.with_suffix(f".{uuid.uuid4().hex}{PARTIAL}")
     try:
         with temporary.open("wb") as file:
             codec.write(value, file)
+        require_turn()
         temporary.replace(result.path)
     except BaseException:
         temporary.unlink(missing_ok=True)

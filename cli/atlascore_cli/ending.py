@@ -30,8 +30,9 @@ def reporting(display: Display) -> Iterator[None]:
     except atlascore.InputError as error:
         display.error(str(error), BAD_INPUT)
         raise typer.Exit(BAD_INPUT) from None
-    except MemoryError:
-        display.error("Out of memory. Run the same command with a lower --jobs to resume.", FAILED)
+    except MemoryError as error:
+        cause = str(error) if str(error).startswith("Out of memory") else "Out of memory."
+        display.error(f"{cause} Allow more, or lower --jobs, and run the same command to resume.", FAILED)
         raise typer.Exit(FAILED) from None
     except BrokenPipeError:
         leave(FAILED)

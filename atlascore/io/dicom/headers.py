@@ -11,6 +11,7 @@ from pydicom.multival import MultiValue
 from pydicom.uid import ExplicitVRLittleEndian, ImplicitVRLittleEndian
 
 from atlascore.io.files import reading
+from atlascore.io.trouble import is_out_of_memory, may_pass
 
 # pydicom warns of every value that breaks the standard by quoting it, names and birth dates included. The filter is
 # set once, because `warnings.catch_warnings` is not safe among threads.
@@ -25,7 +26,9 @@ def read_dataset(path: Path, *, pixels: bool = False) -> Dataset | None:
             if "TransferSyntaxUID" not in dataset.file_meta:
                 implicit = dataset.original_encoding[0]
                 dataset.file_meta.TransferSyntaxUID = ImplicitVRLittleEndian if implicit else ExplicitVRLittleEndian
-        except Exception:  # pydicom lets through whatever a damaged file causes.
+        except Exception as error:  # pydicom lets through whatever a damaged file causes.
+            if is_out_of_memory(error) or may_pass(error):
+                raise
             return None
     return dataset
 
@@ -34,6 +37,8 @@ def values(dataset: Dataset, key: str | int) -> list[Any]:
     """Give the values or sequence items of an element, and none if it is absent, empty or malformed."""
     try:
         value = dataset[key].value if key in dataset else None
+    except MemoryError:
+        raise
     except Exception:  # Elements are parsed on first use.
         return []
     if isinstance(value, MultiValue | pydicom.Sequence | list):

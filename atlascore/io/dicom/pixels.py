@@ -1,5 +1,6 @@
 """Decoding frames into the modality's units, with bright meaning high."""
 
+import math
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,7 @@ from atlascore.errors import InputError
 from atlascore.io.dicom.frames import Frame
 from atlascore.io.dicom.headers import read_dataset, text
 from atlascore.io.raw import luminance
+from atlascore.io.trouble import blame_memory
 
 _BY_GDCM = (uid.JPEGLossless, uid.JPEGLosslessSV1, uid.JPEGExtended12Bit)
 _END_OF_IMAGE = b"\xff\xd9"
@@ -42,7 +44,8 @@ def decoded(frames: Sequence[Frame]) -> Iterator[tuple[int, np.ndarray]]:
                 yield place, _values(stored, dataset, frames[place]).reshape(frames[place].shape)
         except InputError:
             raise
-        except Exception:  # Each decoder fails in its own way, and some quote the header.
+        except Exception as error:  # Each decoder fails in its own way, and some quote the header.
+            blame_memory(error, math.prod(frames[wanted[0]].shape))
             raise UndecodableError("is truncated or damaged. Copy or export it again", file) from None
 
 

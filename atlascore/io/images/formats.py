@@ -1,5 +1,6 @@
 """The formats that SimpleITK, nibabel and Pillow read and write for us."""
 
+import math
 import re
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from atlascore.geometry.itk import array_to_itk
 from atlascore.io.files import check_voxel_count
 from atlascore.io.labels.slicer_segments import merge_segments
 from atlascore.io.raw import Channels, Raw, choose_volumes, damaged, grid_from_matrix, with_channels
+from atlascore.io.trouble import blame_memory
 
 _RAS_TO_LPS = np.diag([-1.0, -1, 1, 1])
 _ITK_READERS = {".nrrd": "Nrrd", ".nhdr": "Nrrd", ".mha": "Meta", ".mhd": "Meta", ".hdr": "Nifti"}
@@ -32,6 +34,7 @@ def read_itk(path: Path, settings: InputSettings, *, labels: bool, whole: bool =
         check_voxel_count(path, reader.GetSize() + (components,) * (components > 1))
         image = reader.Execute()
     except RuntimeError as error:
+        blame_memory(error, math.prod(reader.GetSize()) * max(reader.GetNumberOfComponents(), 1))
         raise damaged(path, _itk_cause(error)) from None
     shape = tuple([*image.GetSize(), 1][2::-1])
     grid = grid_from_matrix(path, shape, _itk_matrix(image))

@@ -16,6 +16,7 @@ from atlascore.io.images.nifti import read_nifti, write_nifti
 from atlascore.io.label_names import LabelName
 from atlascore.io.labels.maps import placed_labels
 from atlascore.io.raw import SKEW_TOLERANCE, Channels, Raw, flattened, luminance, skew, squared
+from atlascore.io.trouble import with_patience
 
 _NIFTI, _MGH = (".nii.gz", ".nii"), (".mgz", ".mgh")
 PICTURES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp")
@@ -91,6 +92,7 @@ def check_writable(path: Path, grid: Grid, channels: Channels | None = None) -> 
     return ending
 
 
+@with_patience
 def read_raw(path: Path, settings: InputSettings, *, labels: bool = False, whole: bool = False) -> Raw:
     """Read grey voxels in the file's own type and on its own grid, with a single slice laid flat.
 

@@ -19,6 +19,7 @@ from atlascore.io.files import PathLike, reading
 from atlascore.io.images.nifti import read_nifti_header
 from atlascore.io.images.volumes import extension
 from atlascore.io.tables import read_text
+from atlascore.io.trouble import blame_memory
 
 _INVERTING, _CONVENTIONS = {"1", "inverse"}, {"ras", "lps", "fsl"}
 _ITK_INTENTS, _FSL_INTENTS = (1006, 1007), range(2006, 2010)
@@ -75,7 +76,9 @@ def _read_steps(path: Path, words: set[str], ndim: int | None) -> list[sitk.Tran
             whole, convention = _from_matrix(path, matrix, convention, ndim), ""
         else:
             whole = _read_itk(path)
-    except RuntimeError:
+    except RuntimeError as error:
+        header = read_nifti_header(path) if extension(path) in (".nii", ".nii.gz") else None
+        blame_memory(error, path.stat().st_size // 4 if header is None else int(header["dim"][1:6].prod()))
         raise InputError(f"{path} is damaged or holds no transform. {_WHAT_IS_READ}") from None
     if convention:
         raise InputError(f"{path} is an ITK transform, which has a convention of its own. Leave out {convention}.")
