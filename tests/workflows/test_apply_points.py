@@ -108,6 +108,8 @@ def test_markups_keep_their_coordinate_system_and_all_else(tmp_path, pairs, syst
         ("p.csv", "x,y,z\n1,2,", "line 2: '' is not a coordinate"),
         ("p.csv", "x;y;z\n1,234;2.5;3", "thousands"),
         ("p.csv", "x,y,z", "holds no points"),
+        ("p.csv", "name,x,y,z\na,1,2,3\nb,1,1,1\nTotal,2,3,4", "no point"),
+        ("p.csv", "# CoordinateSystem = RAS\n# columns = id,x,y,z\n0,1,2,3", "fcsv"),
         ("p.fcsv", "# CoordinateSystem = 2\n0,1,2,3", "coordinate system"),
         ("p.mrk.json", '{"markups": [{"type": "ROI"}]}', "type ROI"),
         ("p.mrk.json", "[]", "holds no markups"),

@@ -8,7 +8,7 @@ import numpy as np
 
 from atlascore.errors import InputError
 from atlascore.io.points.positions import TO_LPS, PointFile
-from atlascore.io.tables import Row, read_table, write_csv
+from atlascore.io.tables import Row, read_table, read_text, write_csv
 
 # The columns that state their coordinate system come first. Spaces, brackets and a unit of mm do not count.
 _LAYOUTS = (
@@ -23,6 +23,8 @@ _NAMES = ("label", "name", "id")
 
 def read_point_table(path: Path, encoding: str | None = None) -> PointFile:
     """Read the columns x, y and z as LPS millimetres, or those that name their system. 2D needs no third."""
+    if re.search(r"^# *CoordinateSystem *=", read_text(path, encoding), re.MULTILINE):
+        raise InputError(f"{path} is a list of fiducials from 3D Slicer. End its name in .fcsv.")
     system, columns, rows = _rows(path, encoding)
     signs, positions = TO_LPS[system or "LPS"], np.zeros((len(rows), 3))
     for row, position in zip(rows, positions, strict=True):
@@ -43,6 +45,12 @@ def read_point_table(path: Path, encoding: str | None = None) -> PointFile:
         write_csv(out, titles, cells, "\t" if out.suffix.lower() in (".tsv", ".tab") else ",")
 
     names = [next((row[column] for column in _NAMES if column in row), "") for row in rows]
+    if (
+        len(rows) > 2
+        and re.match("(?i)total|sum", rows[-1].cells[0])
+        and np.allclose(2 * positions[-1], positions.sum(0))
+    ):
+        raise InputError(f"{path}, line {rows[-1].line}, is the sum of the rows above, and no point. Remove it.")
     return PointFile(positions * signs, names, rewrite, len(columns), notes)
 
 
