@@ -69,17 +69,19 @@ def shown(value: float) -> str:
 
 def _rows(path: Path, encoding: str | None) -> tuple[str, list[str], list[Row]]:
     """Give the coordinate system that the columns state, those columns, and the rows."""
-    for system, columns in _LAYOUTS:
-        aliases = {name: f"{name} {name}mm" for name in columns}
-        try:
-            rows = read_table(path, columns[:2], aliases=aliases, encoding=encoding)
-        except InputError as error:
-            if "has no column named" not in str(error):
-                raise
-            continue
-        present = [name for name in columns if not rows or name in rows[0]]
-        if len(present) == 3 or len(columns[0]) > 1 or not system:  # Two letters alone may be a table's other columns.
-            return system, present, rows
+    required = ["|".join(columns[axis] for _, columns in _LAYOUTS) for axis in range(2)]
+    aliases = {name: f"{name} {name}mm" for _, columns in _LAYOUTS for name in columns}
+    try:
+        rows = read_table(path, required, aliases=aliases, encoding=encoding)
+    except InputError as error:
+        if "has no column named" not in str(error):
+            raise
+    else:
+        for system, columns in _LAYOUTS:
+            present = [name for name in columns if not rows or name in rows[0]]
+            flat = present == list(columns[:2]) and columns[0][0] == "x"  # An r and an a alone may be anything.
+            if len(present) == 3 or flat:
+                return system, present, rows
     raise InputError(
         f"{path} has no columns of coordinates. Name them x, y, z for LPS millimetres, or r, a, s for RAS, "
         "in a first row."
