@@ -73,7 +73,8 @@ def assemble(
     labelled = [stored for entry, stored in zip(entries, warped, strict=True) if entry.labelled]
     manifest = Manifest(
         settings=config.model_dump(
-            mode="json", exclude=dict.fromkeys(MACHINE_SETTINGS, True) | {"input": {"label_names", "series"}}
+            mode="json",
+            exclude=dict.fromkeys(MACHINE_SETTINGS, True) | {"input": {"label_names", "series", "structures"}},
         ),
         description=alignment.description,
         references=alignment.references,

@@ -21,9 +21,17 @@ class InputSettings(Settings):
     label_names: str | None = None
     """Path of a table of label names and colours: CSV, Slicer .ctbl, FreeSurfer or ITK-SNAP. Unset: look beside the
     cohort."""
+    structures: str | None = None
+    """Path of a table that chooses and names the structures of RT structure sets, SEGs and .seg.nrrd files. Unset:
+    those that most subjects share. off: do not look for labels in the subjects' DICOM folders."""
     label_geometry: Literal["header", "image"] = "header"
     """Where label maps and masks lie. Choose image if their headers are lost or wrong but their voxels match."""
     nifti_form: Literal["auto", "sform", "qform"] = "auto"
     """Which of a NIfTI header's two placements counts where they disagree. auto follows ITK and 3D Slicer."""
     encoding: str | None = None
     """Code page of tables that are not Unicode, such as cp1251. Unset: the one whose paths exist, or else cp1252."""
+
+    @property
+    def structure_table(self) -> str | None:
+        """The path in `structures`, if that is one."""
+        return None if self.structures == "off" else self.structures

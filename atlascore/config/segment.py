@@ -24,3 +24,5 @@ class SegmentSettings(Settings):
     """A structure's box: that of its fused label, or one of Prada and Grupp's rules over the subjects' boxes."""
     surfaces: bool = False
     """Also write each structure's surface. Needs vtk."""
+    rtstruct: bool = False
+    """For a DICOM scan, also write an RT structure set. It carries the patient's identity."""

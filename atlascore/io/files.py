@@ -74,12 +74,17 @@ def entries(folder: Path) -> list[Path]:
     found: list[Path] = []
     with reading(folder), os.scandir(folder) as listing:
         for entry in listing:
-            if entry.name.startswith((".", "~$")) or entry.name.lower() in _STRAY:
+            if is_stray(entry.name):
                 continue
             if not (entry.is_dir() and holds_results(folder / entry.name)):
                 found.append(folder / entry.name)
                 _check_file_count(folder, len(found))
     return sorted(found, key=lambda path: path.name)
+
+
+def is_stray(name: str) -> bool:
+    """Tell a hidden file, or one that an operating system leaves behind."""
+    return name.startswith((".", "~$")) or name.lower() in _STRAY
 
 
 def holds_results(folder: Path) -> bool:

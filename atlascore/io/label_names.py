@@ -9,6 +9,7 @@ from pathlib import Path
 
 from atlascore.errors import InputError
 from atlascore.io.tables import Row, read_table, read_text
+from atlascore.io.terminology import CODE_COLUMNS, Terminology, codes_in
 
 Colour = tuple[int, int, int]
 
@@ -24,7 +25,7 @@ _BACKGROUND = re.compile(
     r"|clear|void|empty|out|other|exterior|medial.?wall|label|.*gr[ou]nd|s?fond|fundo|tło|фон|背景|배경",
     re.IGNORECASE,
 )
-_COLUMNS = {
+COLOUR_COLUMNS = {
     "colour": "colour color hex rgb colorhex",
     "red": "red r colorr",
     "green": "green g colorg",
@@ -38,10 +39,11 @@ _SLICER_OR_FREESURFER = re.compile(rf"(?P<value>\d+)\s+(?P<name>\S.*?)\s+{_RGB}(
 
 @dataclass(frozen=True)
 class LabelName:
-    """What a label value is called, and its red, green and blue from 0 to 255."""
+    """What a label value is called, its red, green and blue from 0 to 255, and perhaps the codes for what it is."""
 
     name: str
     colour: Colour
+    terminology: Terminology | None = None
 
 
 def default_colour(value: int) -> Colour:
@@ -71,7 +73,7 @@ def disagreements(names_by_subject: Mapping[str, Mapping[int, LabelName]]) -> li
             if not same_there:
                 problems.append(
                     f"{subject}: {entry.name!r} has the label value {value}, but {usual} in {other}. "
-                    "Export all segmentations with one colour table."
+                    "Export all segmentations with one colour table, or match them by name with input.structures."
                 )
     return problems
 
@@ -82,10 +84,9 @@ def read_label_names(path: Path, encoding: str | None = None) -> dict[int, Label
     rows = _colour_table(path, encoding) or _plain_list(path, encoding) or _headed_table(path, encoding)
     for row in rows:
         place = f"{path}, line {row.line}"
-        value = _value(row["value"], place)
-        entry = LabelName(
-            " ".join(row["name"].split()) or f"Label {value}", _colour(row, place) or default_colour(value)
-        )
+        value = label_value(row["value"], place)
+        name = " ".join(row["name"].split()) or f"Label {value}"
+        entry = LabelName(name, colour_in(row, place) or default_colour(value), codes_in(row, name, place))
         if names.setdefault(value, entry).name != entry.name:
             raise InputError(f"{place}: label {value} is already named {names[value].name!r}. Keep one of the rows.")
     return {value: entry for value, entry in names.items() if value}
@@ -94,7 +95,7 @@ def read_label_names(path: Path, encoding: str | None = None) -> dict[int, Label
 def _headed_table(path: Path, encoding: str | None) -> list[Row]:
     """Read a table with column names. Its cells decide which of the possible columns become "value" and "name"."""
     required = ["|".join(heading for rank in _VALUE_COLUMNS for heading in rank), "|".join(_NAME_COLUMNS)]
-    if not (rows := read_table(path, required, aliases=_COLUMNS, encoding=encoding)):
+    if not (rows := read_table(path, required, aliases=COLOUR_COLUMNS | CODE_COLUMNS, encoding=encoding)):
         return rows
     numeric = {column for column in rows[0] if _mostly_numbers([row[column] for row in rows])}
     named_by = [column for column in _NAME_COLUMNS if column in rows[0] and column not in numeric & {"label", "labels"}]
@@ -166,7 +167,8 @@ def _plain_list(path: Path, encoding: str | None) -> list[Row]:
     return rows
 
 
-def _value(text: str, place: str) -> int:
+def label_value(text: str, place: str) -> int:
+    """Read a cell as a spreadsheet may have saved it. `place` says where it is, for the error."""
     if re.fullmatch(r"\d{1,10}([.,](00?|0{4,}))?", text):  # 1,000 could be one or a thousand.
         return int(re.split("[.,]", text)[0])
     if re.fullmatch(r"\d([.,]\d+)?[eE]\+?0?\d", text):
@@ -177,7 +179,8 @@ def _value(text: str, place: str) -> int:
     raise InputError(f"{place}: {text!r} is not a label value. Give a whole number from 0, with all its digits.")
 
 
-def _colour(row: Row, place: str) -> Colour | None:
+def colour_in(row: Row, place: str) -> Colour | None:
+    """Read the colour in a row with `COLOUR_COLUMNS`, if it has one."""
     text = row.get("colour") or " ".join(row.get(part, "") for part in ("red", "green", "blue")).strip()
     if not text:
         return None

@@ -15,6 +15,24 @@ SKEW_TOLERANCE = 1e-3
 """The largest cosine between two axes that is put down to rounding."""
 
 
+class ForeignLabelsError(InputError):
+    """Labels that were drawn on another scan."""
+
+
+@dataclass(frozen=True, repr=False)
+class Provenance:
+    """What ties an RT structure set or a SEG to the DICOM frames of an image. It stays in memory."""
+
+    file: Path
+    """One of the image's files."""
+    series: str
+    frame: str
+    """The UID of the frame of reference."""
+    images: frozenset[str]
+    positions: np.ndarray | None
+    """Of each frame's first pixel."""
+
+
 @dataclass(frozen=True)
 class Channels:
     """What a fourth axis of voxels stands for."""
@@ -38,6 +56,11 @@ class Raw:
     """A second placement in the header, which disagrees with `grid`."""
     label_names: dict[int, LabelName] = field(default_factory=dict)
     channels: Channels | None = None
+    by_name: bool = False
+    """Whether the labels were made from structures that were chosen by name."""
+    provenance: Provenance | None = None
+    in_space: Grid | None = None
+    """Where a single slice lay before it was `flattened`."""
 
 
 def damaged(path: Path, detail: object) -> InputError:
@@ -115,4 +138,5 @@ def flattened(raw: Raw) -> Raw:
     axes = axes / lengths if lengths.min() > 1 - 1e-6 else nearest_rotation(axes)
     shape = (1, raw.grid.shape[rows], raw.grid.shape[columns])
     grid = Grid(shape, np.r_[1, raw.grid.spacing[[rows, columns]]], np.r_[view @ raw.grid.origin, 0], axes)
-    return replace(raw, voxels=raw.voxels.reshape(shape + raw.voxels.shape[3:]), grid=grid, other_grid=None)
+    voxels = raw.voxels.reshape(shape + raw.voxels.shape[3:])
+    return replace(raw, voxels=voxels, grid=grid, other_grid=None, in_space=raw.grid)

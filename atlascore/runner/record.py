@@ -12,6 +12,8 @@ from atlascore import __version__
 from atlascore.config import Config
 from atlascore.config.schema import MACHINE_SETTINGS
 from atlascore.config.text import dotted
+from atlascore.errors import InputError
+from atlascore.io.archives import opened
 from atlascore.io.files import walk
 
 _MOST_NAMED = 12
@@ -37,6 +39,8 @@ class Record:
         settings = dotted(config.model_dump(mode="json", exclude=set(MACHINE_SETTINGS)))
         if series := config.input.series:  # A series description could hold a patient's name, too.
             settings["input.series"] = f"digest {hashlib.sha256(series.encode(errors='replace')).hexdigest()[:12]}"
+        if table := config.input.structure_table:
+            settings["input.structures"] = f"digest {digest_of([Path(table)])[:12]}"
         return cls(command, __version__, settings, digests)
 
     def changes_since(self, earlier: "Record") -> list[str]:
@@ -67,9 +71,9 @@ def digest_of(paths: Sequence[Path]) -> str:
     for path in map(Path, paths):
         for file in sorted(walk(path)) if path.is_dir() else [path]:
             try:
-                with file.open("rb") as stream:
-                    total.update(hashlib.file_digest(stream, "sha256").digest())
-            except OSError:
+                with opened(file) as stream:
+                    total.update(hashlib.file_digest(stream, "sha256").digest())  # type: ignore[call-overload]
+            except InputError:
                 total.update(b"unreadable")
     return total.hexdigest()
 

@@ -15,9 +15,10 @@ from atlascore.evaluation.scores import Score, score
 from atlascore.evaluation.summary import Assessment
 from atlascore.geometry import Grid, LabelMap, resample_labels
 from atlascore.geometry.resampling import coverage
-from atlascore.io.cohorts.finding import source_files, source_of
+from atlascore.io.cohorts.finding import Source, cohort_label_names, source_files, source_of
 from atlascore.io.cohorts.label_pairs import label_files, match_names
 from atlascore.io.cohorts.layouts import some
+from atlascore.io.cohorts.structure_files import with_structures
 from atlascore.io.images.volumes import read_labels
 from atlascore.runner.run import Run
 from atlascore.scoring.labels import asked_in_vain, label_names, scored
@@ -38,7 +39,7 @@ class AtlasStudy:
         self.atlas.require_subjects("there are none to compare. Segment labelled scans with it, and evaluate those")
         self.inputs = {"atlas": [self.atlas.file("atlas.json")]}
         self.attention: list[str] = []
-        self.subjects: list[tuple[Member, Path | None]]
+        self.subjects: list[tuple[Member, Source | None]]
         if other_labels is None:
             self.subjects = [(subject, None) for subject in self.atlas.labelled]
             self.names = {value: label.name for value, label in self.atlas.label_names.items()}
@@ -56,8 +57,12 @@ class AtlasStudy:
     def _take_labels_from(self, folder: Path) -> None:
         files = label_files(folder, self.config.input)
         matches = match_names([subject.id for subject in self.atlas.subjects], list(files))
-        self.subjects = [(own, files[matches[own.id]]) for own in self.atlas.subjects if own.id in matches]
-        self.names = label_names(folder, self.config)
+        sources = [Source(own, files[name], files[name]) for own, name in matches.items()]
+        names = partial(cohort_label_names, folder, self.config.input)
+        sources, self.attention = with_structures(sources, self.config.input, names)
+        self.subjects = list(zip([own for own in self.atlas.subjects if own.id in matches], sources, strict=True))
+        chosen = sources[0].structures.wanted if sources and sources[0].structures else ()
+        self.names = {wanted.value: wanted.label.name for wanted in chosen} | label_names(folder, self.config)
         self.inputs |= {f"labels of {own}": source_files(source_of(files[name])) for own, name in matches.items()}
         if lacking := [subject.id for subject in self.atlas.subjects if subject.id not in matches]:
             self.attention.append(f"Left out, for lack of labels: {some(lacking)}.")
@@ -110,11 +115,13 @@ class AtlasStudy:
         return scored(scores, self.names, self.config, "Leave-one-out accuracy", introduction)
 
 
-def _labels(atlas: Atlas, config: Config, subject: Member, path: Path | None) -> LabelMap:
-    return atlas.labels_of(subject) if path is None else read_labels(path, Grid.placed(*subject.view), config.input)
+def _labels(atlas: Atlas, config: Config, subject: Member, other: Source | None) -> LabelMap:
+    if other is None or other.labels is None:
+        return atlas.labels_of(subject)
+    return read_labels(other.labels, Grid.placed(*subject.view), config.input, other.structures)
 
 
-def _problem(atlas: Atlas, config: Config, item: tuple[Member, Path | None]) -> Failure | None:
+def _problem(atlas: Atlas, config: Config, item: tuple[Member, Source | None]) -> Failure | None:
     try:
         _labels(atlas, config, *item)
     except InputError as error:
@@ -122,7 +129,7 @@ def _problem(atlas: Atlas, config: Config, item: tuple[Member, Path | None]) -> 
     return None
 
 
-def _align(atlas: Atlas, grid: Grid, config: Config, item: tuple[Member, Path | None]) -> _Aligned:
+def _align(atlas: Atlas, grid: Grid, config: Config, item: tuple[Member, Source | None]) -> _Aligned:
     subject = item[0]
     transform, mask = atlas.to_template(subject), atlas.mask_of(subject)
     labels = resample_labels(_labels(atlas, config, *item), grid, transform)

@@ -1,5 +1,6 @@
 """Evaluating a registration, by the checks of Chen (2002, section 4.2)."""
 
+from functools import partial
 from pathlib import Path
 
 from atlascore.config import Config
@@ -9,8 +10,9 @@ from atlascore.evaluation.scores import score
 from atlascore.evaluation.summary import Assessment
 from atlascore.geometry import LabelMap, Transform, resample_labels
 from atlascore.geometry.intensity import normalised
-from atlascore.io.cohorts.finding import Source, read_source, source_files, source_of
+from atlascore.io.cohorts.finding import Source, cohort_label_names, read_source, source_files, source_of
 from atlascore.io.cohorts.label_pairs import refuse_a_scan
+from atlascore.io.cohorts.structure_files import with_structures
 from atlascore.io.images.volumes import read_image, read_labels, write_image
 from atlascore.io.transforms.hdf5 import read_transform
 from atlascore.registration.moments import FOREGROUND
@@ -32,6 +34,11 @@ class RegistrationStudy:
             raise InputError("Scoring a registration by labels needs both --fixed-labels and --moving-labels.")
         _refuse_the_moving_image(folder, fixed)
         self.fixed, self.moving_labels = Source(source_of(fixed).id, fixed, labels[0]), labels[1]
+        self.notes: list[str] = []
+        if labels[1]:
+            both = [self.fixed, Source("moving", labels[1], labels[1])]
+            names = partial(cohort_label_names, labels[1].parent, config.input)
+            (self.fixed, _), self.notes = with_structures(both, config.input, names)
         self.warped, self.transform, self.out, self.config = (
             folder / "warped.nii.gz",
             folder / "to_fixed.h5",
@@ -45,6 +52,8 @@ class RegistrationStudy:
     def assess(self, runner: Runner) -> Assessment:
         """Draw the checks, write the map of local correlation, and score the carried labels."""
         runner.expect("Checking the registration", 1.0, 1)
+        for note in self.notes:
+            runner.note(note)
         return runner.keep("Checking the registration", self._check).load()
 
     def _check(self) -> Assessment:
@@ -66,14 +75,15 @@ class RegistrationStudy:
         return Assessment({"local_correlation": mean}, [registration_checks(scan.image, warped, transform)]) + by_labels
 
     def _score(self, path: Path, truth: LabelMap, transform: Transform) -> Assessment:
-        moving = read_labels(path, settings=self.config.input)
+        moving = read_labels(path, settings=self.config.input, structures=self.fixed.structures)
         if moving.grid.ndim != truth.grid.ndim:
             raise InputError(f"{path} is {moving.grid.ndim}D, unlike the images. Give the moving labels.")
         refuse_a_scan(path, moving)
         carried = resample_labels(moving, truth.grid, transform, linear=False)
         scores = {self.fixed.id: score(carried, truth, self.config.evaluate.labels)}
         introduction = "The moving labels were carried over by nearest neighbour, and compared with the fixed ones."
-        names = label_names(path.parent, self.config)
+        chosen = self.fixed.structures.wanted if self.fixed.structures else ()
+        names = {wanted.value: wanted.label.name for wanted in chosen} | label_names(path.parent, self.config)
         return scored(scores, names, self.config, "Scores of the carried labels", introduction)
 
 

@@ -48,10 +48,23 @@ def write_segmented(
 
         write_surfaces(labels, extents, names, folder / "surfaces")
     if is_dicom(source):
-        from atlascore.io.dicom.seg import write_seg
+        return _write_dicom(folder, source, labels, names, config)
+    return ["No RT structure set was written: it needs a DICOM scan to refer to."] * config.segment.rtstruct
 
+
+def _write_dicom(
+    folder: Path, source: Source, labels: LabelMap, names: Mapping[int, LabelName], config: Config
+) -> list[str]:
+    from atlascore.io.dicom.seg import write_seg
+
+    writers, problems = [("DICOM SEG", write_seg, "labels.dcm")], []
+    if config.segment.rtstruct:
+        from atlascore.io.dicom.rtstruct import write_rtstruct
+
+        writers.append(("RT structure set", write_rtstruct, "rtstruct.dcm"))
+    for what, write, name in writers:
         try:
-            write_seg(source.image, source.settings(config.input), labels, names, folder / "labels.dcm")
+            write(source.image, source.settings(config.input), labels, names, folder / name)
         except InputError as error:
-            return [f"No DICOM SEG was written. {without_paths(str(error), source)}"]
-    return []
+            problems.append(f"No {what} was written. {without_paths(str(error), source)}")
+    return problems

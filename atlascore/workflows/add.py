@@ -33,7 +33,9 @@ def add(
     old, notes = Atlas.open(atlas), list[str]()
     old.require_subjects("none can be added. Add to the atlas that it came from, or build a new one")
     config = old.config(config)
-    sources = find_cohort(cohort, labels=labels, masks=masks, settings=config.input, on_note=notes.append)
+    sources = find_cohort(
+        cohort, labels=labels, masks=masks, settings=config.input, on_note=notes.append, atlas_names=old.label_names
+    )
     names = cohort_label_names(cohort, config.input, labels)
     command = "add --update-template" if update_template else "add"
     inputs = inputs_of(sources) | {"(the atlas)": [old.file("atlas.json")]}

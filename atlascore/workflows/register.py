@@ -10,7 +10,8 @@ from atlascore.evaluation.checks import overlap_table, registration_checks
 from atlascore.evaluation.misfits import NO_FIT
 from atlascore.geometry import Image, Transform, resample, resample_covered, resample_labels
 from atlascore.intake import Trimmed, read_all
-from atlascore.io.cohorts.finding import Source, source_files, source_of
+from atlascore.io.cohorts.finding import Source, cohort_label_names, source_files, source_of
+from atlascore.io.cohorts.structure_files import with_structures
 from atlascore.io.files import PathLike
 from atlascore.io.images.volumes import write_image
 from atlascore.io.in_memory import ImageLike, taking_images
@@ -44,9 +45,12 @@ def register(
     if (fixed_labels is None) != (moving_labels is None):
         raise InputError("Scoring a registration by labels needs both --fixed-labels and --moving-labels.")
     sources = [_source(fixed, fixed_labels, fixed_mask), _source(moving, moving_labels, moving_mask)]
+    sources, notes = with_structures(sources, config.input, partial(cohort_label_names, fixed, config.input))
     inputs = dict(zip(("fixed", "moving"), map(source_files, sources), strict=True))
     with open_run(out, "register", inputs, config, progress) as run:
         if not run.finished:
+            for note in notes:
+                run.note(note)
             run.expect("Reading the images", 0.08, 2)
             scans = [stored.load() for stored in read_all(sources, run, config)]
             run.expect("Registering", 0.7, 1)

@@ -34,7 +34,7 @@ def select(
     It holds `ranking.csv` with the best target first, `distances.csv` and `report.html`.
     """
     config, notes = config or Config(), list[str]()
-    sources = find_cohort(cohort, masks=masks, settings=config.input, on_note=notes.append)
+    sources = find_cohort(cohort, masks=masks, settings=config.input, on_note=notes.append, labelled=False)
     check_selectable(len(sources), Engine(config))
     with open_run(out, "select", inputs_of(sources), config, progress) as run:
         if run.finished:

@@ -126,14 +126,15 @@ def test_a_slicer_segmentation_gives_names_and_colours_even_if_cropped(read, tmp
     assert scan.label_names == NAMES
 
 
-def test_slicer_layers_are_merged_unless_they_overlap(read, tmp_path):
+def test_slicer_layers_are_merged_and_the_smaller_segment_keeps_an_overlap(read, tmp_path):
     first, second = (np.uint8(value == LABELS) for value in (3, 17))
     segments = [(0, 1, NAMES[3]), (1, 1, NAMES[17])]
     scan = read(slicer_file(tmp_path, [first, second], segments))
     np.testing.assert_array_equal(scan.labels.voxels, first + 2 * second)
     assert scan.label_names == {1: NAMES[3], 2: NAMES[17]}
-    with pytest.raises(InputError, match="'Left thalamus' and 'Noyau caudé' overlap in 18 voxels"):
-        read(slicer_file(tmp_path, [first, first], segments))
+    scan = read(slicer_file(tmp_path, [first, first | second], segments))
+    np.testing.assert_array_equal(scan.labels.voxels, first + 2 * second)
+    assert "Left thalamus took 18 voxels from Noyau caudé" in scan.notes[-1]
 
 
 @pytest.mark.parametrize(

@@ -3,16 +3,19 @@
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
+from atlascore.io import archives
 from atlascore.io.cohorts import bids, layouts
 from atlascore.io.cohorts.layouts import Remarks
 from atlascore.io.cohorts.sources import Source, is_dicom, named_source, read_source, source_files
+from atlascore.io.cohorts.structure_files import Names, with_own_labels, with_structures
 from atlascore.io.cohorts.table import TABLE_EXTENSIONS, table_sources
 from atlascore.io.files import PathLike, entries, folded, name_problem
-from atlascore.io.images.volumes import Scan
+from atlascore.io.images.volumes import Scan, extension
 from atlascore.io.label_names import LabelName, read_label_names
 
 __all__ = [
@@ -39,13 +42,22 @@ def find_cohort(
     masks: PathLike | None = None,
     settings: InputSettings,
     on_note: Callable[[str], None] | None = None,
+    atlas_names: Names | None = None,
+    labelled: bool = True,
 ) -> list[Source]:
     """List the subjects of a folder or table, with the files of the same name in the folders `labels` and `masks`.
 
     `on_note` hears what was passed over. If the list itself has problems, every subject is read as well, so that the
-    `InputError` names all that is wrong.
+    `InputError` names all that is wrong. `atlas_names` are those of an atlas that the subjects are to join.
     """
-    return _checked(*list_cohort(cohort, labels=labels, masks=masks, settings=settings), settings, on_note)
+    sources, remarks = list_cohort(cohort, labels=labels, masks=masks, settings=settings)
+    if not labelled:
+        sources = [replace(s, labels=None) if s.labels and not extension(s.labels) else s for s in sources]
+    else:
+        names = partial(cohort_label_names, cohort, settings, labels)
+        sources, notes = with_structures(sources, settings, names, atlas_names=atlas_names)
+        remarks.notes.extend(notes)
+    return _checked(sources, remarks, settings, on_note)
 
 
 def list_cohort(
@@ -60,6 +72,8 @@ def list_cohort(
         path, own_labels = layouts.dataset_folders(path)
         labels = labels or own_labels
         sources = layouts.folder_sources(path, settings, remarks, {"labels": labels, "mask": masks})
+    elif archives.is_zip(path):
+        sources = layouts.zipped_sources(path, remarks)
     elif not path.exists():
         raise InputError(f"{path} does not exist. Give a folder of scans or a CSV table.")
     elif path.suffix.lower() in TABLE_EXTENSIONS:
@@ -74,6 +88,8 @@ def list_cohort(
             else:
                 found = layouts.companions(Path(folder), role, sources, remarks)
             sources = [replace(s, **{role: getattr(s, role) or found.get(s.id)}) for s in sources]  # type: ignore[arg-type]
+    if labels is None and settings.structures != "off":
+        sources = list(map(with_own_labels, sources))
     unlabelled = [source.id for source in sources if source.labels is None]
     if 0 < len(unlabelled) < len(sources):
         remarks.notes.append(f"No labels for {layouts.some(unlabelled)}: they shape the template only.")
@@ -90,6 +106,8 @@ def find_scans(
             sources += [replace(source, labels=None) for source in table_sources(path, settings, remarks)]
         elif bids.is_bids(path):
             sources += bids.bids_sources(path, settings, remarks)
+        elif archives.is_zip(path) and not layouts.is_one_scan(path):
+            sources += layouts.zipped_sources(path, remarks)
         elif path.is_dir() and not layouts.is_one_scan(path):
             sources += layouts.folder_sources(layouts.dataset_folders(path, scans=True)[0], settings, remarks, {})
         else:
@@ -141,7 +159,7 @@ def _checked(
                 f"{twin.image} and {source.image} have the same id, {source.id}. Rename or remove one of them, "
                 "or give ids in a cohort table."
             )
-    missing = any(not os.path.exists(p) for s in sources for p in (s.image, s.labels, s.mask) if p)  # noqa: PTH110
+    missing = any(not archives.exists(p) for s in sources for p in (s.image, s.labels, s.mask) if p)
     if remarks.problems or missing:
         for source in sources:
             try:

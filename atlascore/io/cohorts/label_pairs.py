@@ -1,8 +1,8 @@
 """Finding and reading the label maps that are to be compared."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +11,17 @@ from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.geometry import Grid, LabelMap
 from atlascore.io.cohorts.bids import derived_labels, is_bids
-from atlascore.io.cohorts.layouts import dataset_folders, some
+from atlascore.io.cohorts.finding import source_of
+from atlascore.io.cohorts.layouts import dataset_folders, is_one_scan, some
 from atlascore.io.cohorts.sources import subject_id
+from atlascore.io.cohorts.structure_files import choice_for_scoring, listings_of, stated_names
+from atlascore.io.dicom.signature import dicom_files, dicom_label_files, holds_labels
 from atlascore.io.files import MAX_VOXELS, entries, folded
 from atlascore.io.images.volumes import extension, read_raw
 from atlascore.io.label_names import LabelName
 from atlascore.io.labels.maps import placed_labels
+from atlascore.io.labels.structures import Choice
+from atlascore.io.raw import Raw
 from atlascore.io.tables import read_table
 
 _SEGMENTED = "labels.nii.gz"
@@ -31,6 +36,8 @@ class LabelPair:
     id: str
     found: Path
     truth: Path
+    structures: tuple[Choice | None, Choice | None] = (None, None)
+    """What to take from each file, if its structures go by name."""
 
 
 def label_files(path: Path, settings: InputSettings) -> dict[str, Path]:
@@ -38,20 +45,33 @@ def label_files(path: Path, settings: InputSettings) -> dict[str, Path]:
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a label map, or a folder of them.")
     if not path.is_dir():
-        return {subject_id(path.absolute().parent if path.name == _SEGMENTED else path): path}
+        return {subject_id(path.absolute().parent) if path.name == _SEGMENTED else source_of(path).id: path}
     if is_bids(path) and (derived := derived_labels(path, settings)):
         return derived
     folder = dataset_folders(path)[1] or path
     if (folder / _SEGMENTED).is_file():
         return {subject_id(folder): folder / _SEGMENTED}
+    if _is_one_subject(folder):
+        return {source_of(folder).id: folder}
     files: dict[str, Path] = {}
     for entry in entries(folder):
-        file = entry / _SEGMENTED if entry.is_dir() else entry
-        if extension(file) and file.is_file() and (twin := files.setdefault(subject_id(entry), file)) != file:
-            raise InputError(f"{twin} and {file} are both labels of {subject_id(entry)}. Keep one.")
+        if (file := entry / _SEGMENTED if entry.is_dir() else entry).is_file() and extension(file):
+            name = subject_id(entry)
+        elif dicom_label_files(file := entry):
+            name = source_of(entry).id
+        else:
+            continue
+        if (twin := files.setdefault(name, file)) != file:
+            raise InputError(f"{twin} and {file} are both labels of {name}. Keep one.")
     if not files:
         raise InputError(f"{folder} holds no label maps. Give a folder of them, or one that segment wrote.")
     return files
+
+
+def _is_one_subject(folder: Path) -> bool:
+    """Tell one patient's export, with its series and its labels, from a folder of label files."""
+    places = {file.parent for file in dicom_label_files(folder)}
+    return len(places) == 1 and is_one_scan(folder) and not all(map(holds_labels, dicom_files(folder)))
 
 
 def segmented_names(folder: Path) -> dict[int, str]:
@@ -80,7 +100,7 @@ def find_pairs(found: Path, truth: Path, settings: InputSettings) -> tuple[list[
     """Pair label maps by name, and say which were left over. Two single files are a pair whatever their names."""
     ours, theirs = label_files(found, settings), label_files(truth, settings)
     matches = match_names(list(ours), list(theirs))
-    if len(ours) == len(theirs) == 1 and not (found.is_dir() and truth.is_dir()):
+    if len(ours) == len(theirs) == 1 and (truth in theirs.values() or not found.is_dir()):
         matches = dict(zip(ours, theirs, strict=True))
     if not matches:
         raise InputError(
@@ -95,10 +115,32 @@ def find_pairs(found: Path, truth: Path, settings: InputSettings) -> tuple[list[
     return [LabelPair(name, ours[name], theirs[other]) for name, other in matches.items()], warnings
 
 
-def read_pair(pair: LabelPair, settings: InputSettings) -> tuple[LabelMap, LabelMap, dict[int, LabelName]]:
-    """Give the found and the true labels on one grid, and the names that their files hold."""
-    paths = pair.found, pair.truth
-    raws = [read_raw(path, settings, labels=True) for path in paths]
+def with_choices(
+    pairs: list[LabelPair], settings: InputSettings, names: Mapping[int, LabelName]
+) -> tuple[list[LabelPair], list[str]]:
+    """Give structures that go by name the values that they have on the other side, and say what was decided."""
+    founds, truths = [pair.found for pair in pairs], [pair.truth for pair in pairs]
+    found_by_name, truth_by_name = (
+        bool(listings_of([(path, None) for path in own], settings)) for own in (founds, truths)
+    )
+    if not (found_by_name or truth_by_name):
+        return pairs, []
+    leading, other = (truths, founds) if truth_by_name else (founds, truths)
+    known = {**stated_names(other), **names}
+    choice, notes = choice_for_scoring(leading, settings, known)
+    if choice and choice.arbitrary and not (found_by_name and truth_by_name):
+        notes.append(
+            "Nothing says which values these structures have in the other label maps. If those above are wrong, give "
+            "a table with the columns name and value: --set input.structures=FILE"
+        )
+    choices = choice if found_by_name else None, choice if truth_by_name else None
+    return [replace(pair, structures=choices) for pair in pairs], notes
+
+
+def read_pair(pair: LabelPair, settings: InputSettings) -> tuple[LabelMap, LabelMap, dict[int, LabelName], list[str]]:
+    """Give the found and the true labels on one grid, the names that their files hold, and notes."""
+    paths, raws = (pair.found, pair.truth), _read_both(pair, settings)
+    notes = [note for raw in raws if raw.by_name for note in raw.notes]
     own = [placed_labels(path, raw, None, settings)[0] for path, raw in zip(paths, raws, strict=True)]
     for path, labels in zip(paths, own, strict=True):
         refuse_a_scan(path, labels)
@@ -117,8 +159,27 @@ def read_pair(pair: LabelPair, settings: InputSettings) -> tuple[LabelMap, Label
         except InputError as error:
             refusals.append(error)
         else:
-            return found, truth, raws[0].label_names | raws[1].label_names
+            return found, truth, raws[0].label_names | raws[1].label_names, notes
     raise InputError(f"{pair.found} and {pair.truth} must lie on the grid of the same image. {refusals[0]}")
+
+
+def _read_both(pair: LabelPair, settings: InputSettings) -> list[Raw]:
+    """Draw DICOM labels on the grid of the other file or, if both are such, on one that holds both."""
+    paths = pair.found, pair.truth
+
+    def read(side: int, on: Raw | Grid | None = None) -> Raw:
+        return read_raw(paths[side], settings, labels=True, structures=pair.structures[side], on=on)
+
+    has_grid = [bool(extension(path)) and path.is_file() for path in paths]
+    if any(has_grid):
+        first = read(side := has_grid.index(True))
+        second = read(1 - side, first.grid)
+        return [second, first] if side else [first, second]
+    own = [read(0), read(1)]
+    if own[1].grid.ndim == 2:
+        return own
+    grid = _around_both(own[1].grid, own[0].grid)
+    return [read(0, grid), read(1, grid)]
 
 
 def _unique_by(key: Callable[[str], str], names: list[str]) -> dict[str, str]:

@@ -10,16 +10,17 @@ from pathlib import Path
 
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
+from atlascore.io.archives import archive_of, children, is_folder, is_zip
 from atlascore.io.cohorts.beside import Marks, marks_among
 from atlascore.io.cohorts.sources import Source, detached_data, named_source, subject_id
-from atlascore.io.dicom.signature import dicom_files, has_signature
+from atlascore.io.dicom.signature import dicom_files, dicom_label_files, has_signature, holds_labels
 from atlascore.io.files import PathLike, entries, folded
 from atlascore.io.images.volumes import PICTURES, extension
 from atlascore.io.label_names import LabelName, default_colour
 from atlascore.io.tables import read_text
 
 _CHANNEL = re.compile(r"(.+)_(\d{4})")
-_ROLE = re.compile(r"[-_. ](seg|segmentation|dseg|labels?|mask|gt)$")
+_ROLE = re.compile(r"[-_. ](seg|segmentation|dseg|labels?|mask|gt|rs|rtss|rtstruct)$")
 _DATASETS = (("imagesTr", "labelsTr"), ("images", "labels"))
 
 
@@ -81,23 +82,65 @@ def folder_sources(
     known = {*images, *(data for path in images for data in detached_data(path))}
     loose = [path for path in listing if path not in known and path.is_file() and has_signature(path)]
     loose = [path for path in loose if path.name.upper() != "DICOMDIR"]
-    folders = [path for path in listing if path.is_dir() and any(dicom_files(path))]
+    drawn = list(filter(holds_labels, loose))
+    loose = [path for path in loose if path not in drawn]
+    # A zip beside the folder of its name is taken to have been unpacked.
+    packed = [path for path in listing if is_zip(path) and not path.with_suffix("").is_dir()]
+    folders = [path for path in listing if (path.is_dir() or path in packed) and _holds_a_scan(path)]
     if len(loose) > 1 and _one_patient(loose, same_series=True):
         raise InputError(f"{folder} holds the slices of one DICOM scan. A cohort has one folder of DICOM per subject.")
-    known |= {*loose, *folders}
+    known |= {*loose, *folders, *drawn}
     if passed := [path for path in listing if path not in known]:
         # Beside DICOM, the name of a stray file may well be a patient's.
-        what = f"{len(passed)} files or folders" if loose or folders else some([path.name for path in passed])
+        what = f"{len(passed)} files or folders" if loose or folders or packed else some([path.name for path in passed])
         remarks.notes.append(f"Passed over in {folder}, as neither image files nor DICOM: {what}.")
     beside = marks_among(images + loose + folders)
     no_scans = {marks.path for marks in beside}
     sources = [named_source(path, remarks.notes) for path in images + loose + folders if path not in no_scans]
     sources = _with_marks(folder, sources, beside, roles, remarks)
+    if drawn and "labels" in roles and not roles["labels"] and settings.structures != "off":
+        sources = _with_drawn(folder, sources, drawn, remarks)
     if not sources:
         remarks.problems.append(
             f"{folder} holds no scans. Give a folder of image files or of one DICOM folder per subject, or a CSV table."
         )
     return sorted(_one_channel(folder, sources, settings, remarks, others), key=lambda source: source.id)
+
+
+def zipped_sources(archive: Path, remarks: Remarks) -> list[Source]:
+    """List the subjects' DICOM folders in a zip, below any folders that merely wrap them."""
+    folder = _unwrapped(archive)
+    listing = [path for path in children(folder) if _holds_a_scan(path)]
+    loose = [path for path in listing if not is_folder(path)]
+    if len(loose) > 1 and _one_patient(loose, same_series=True):
+        raise InputError(f"{archive} holds the slices of one DICOM scan. A cohort has one folder of DICOM per subject.")
+    if not listing:
+        raise InputError(f"{archive} holds no DICOM scans, and only those are read from a zip. Unpack it.")
+    return sorted((named_source(path, remarks.notes) for path in listing), key=lambda source: source.id)
+
+
+def _unwrapped(folder: Path) -> Path:
+    inner = [path for path in children(folder) if _holds_a_scan(path)]
+    is_wrapper = len(inner) == 1 and is_folder(inner[0]) and not is_one_scan(inner[0])
+    return _unwrapped(inner[0]) if is_wrapper else folder
+
+
+def _holds_a_scan(path: Path) -> bool:
+    return any(not holds_labels(file) for file in dicom_files(path))
+
+
+def _with_drawn(folder: Path, sources: list[Source], drawn: list[Path], remarks: Remarks) -> list[Source]:
+    """Pair the RT structure sets and SEGs that lie beside the scans, by name."""
+    files = _files_by_name(drawn, "labels")
+    own = {source.id: files.get(folded(subject_id(source.image)), []) for source in sources}
+    remarks.problems.extend(
+        f"{name}: both {paths[0]} and {paths[1]} could be its labels. Keep one."
+        for name, paths in own.items()
+        if paths[1:]
+    )
+    if spare := len(drawn) - sum(map(len, own.values())):
+        remarks.notes.append(f"Passed over in {folder}, as named after no subject: {spare} DICOM label files.")
+    return [replace(source, labels=source.labels or next(iter(own[source.id]), None)) for source in sources]
 
 
 def _with_marks(
@@ -137,7 +180,9 @@ def is_one_scan(folder: Path) -> bool:
     """Tell one patient's DICOM folder from a folder of several scans."""
     if dataset_folders(folder, scans=True)[0].name.startswith("imagesT"):
         return False
-    listing = [path for path in entries(folder) if path.name.upper() != "DICOMDIR"]
+    listing = [path for path in children(folder) if path.name.upper() != "DICOMDIR"]
+    if archive_of(folder) and len(inner := list(filter(_holds_a_scan, listing))) == 1 and is_folder(inner[0]):
+        return is_one_scan(inner[0])
     images = [path for path in listing if extension(path) and not path.is_dir()]
     found = [
         sample for path in listing if not extension(path) or path.is_dir() for sample in islice(dicom_files(path), 1)
@@ -154,12 +199,12 @@ def companions(folder: Path, role: str, sources: list[Source], remarks: Remarks)
     if not folder.is_dir():
         remarks.problems.append(f"{folder} is not a folder. Give the folder that holds each subject's {role}.")
         return {}
-    files = _files_by_name(folder, role)
+    files = _files_by_name(entries(folder), role)
     taken = {source.image.resolve() for source in sources}
     found: dict[str, Path] = {}
     for source in sources:
         name = next((name for name in map(folded, (source.id, subject_id(source.image))) if name in files), "")
-        matches = [path for path in files.get(name, []) if path.resolve() not in taken]
+        matches = [path for path in files.get(name, []) if path.resolve() not in taken or not extension(path)]
         if len(matches) > 1:
             remarks.problems.append(f"{source.id}: both {matches[0]} and {matches[1]} could be its {role}. Keep one.")
         if matches:
@@ -172,21 +217,22 @@ def companions(folder: Path, role: str, sources: list[Source], remarks: Remarks)
             f"subjects are {some([source.id for source in sources], 3)}. Name each file as its image, or use a table."
         )
     elif spare:
-        remarks.notes.append(f"Passed over in {folder}, as named after no subject: {some(spare)}.")
+        shown = some(spare) if all(extension(Path(name)) for name in spare) else f"{len(spare)} files or folders"
+        remarks.notes.append(f"Passed over in {folder}, as named after no subject: {shown}.")
     return found
 
 
-def _files_by_name(folder: Path, role: str) -> dict[str, list[Path]]:
+def _files_by_name(paths: list[Path], role: str) -> dict[str, list[Path]]:
     exact: dict[str, list[Path]] = defaultdict(list)
     suffixed: dict[str, list[Path]] = defaultdict(list)
-    for path in entries(folder):
+    for path in paths:
         name = folded(subject_id(path))
-        if path.is_dir():  # As segment writes them.
-            exact[name] += filter(Path.is_file, [path / f"{role}.nii.gz"])
-        elif extension(path):
+        if (path / f"{role}.nii.gz").is_file():  # As segment writes them.
+            exact[name].append(path / f"{role}.nii.gz")
+        elif (extension(path) and not path.is_dir()) or dicom_label_files(path):
             exact[name].append(path)
             suffixed[_ROLE.sub("", name)].append(path)
-    return {**suffixed, **{name: paths for name, paths in exact.items() if paths}}
+    return {**suffixed, **exact}
 
 
 def _one_channel(

@@ -11,13 +11,15 @@ import numpy as np
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.geometry import LabelMap
+from atlascore.io import archives
 from atlascore.io.dicom.signature import dicom_files
-from atlascore.io.files import reading, walk
+from atlascore.io.files import reading
 from atlascore.io.images.volumes import Scan, extension, read_raw, scan_of
 from atlascore.io.labels.maps import onto, placed_labels
-from atlascore.io.raw import Raw
+from atlascore.io.labels.structures import EVERYTHING, Choice
+from atlascore.io.raw import ForeignLabelsError, Raw
 
-_DICOM_EXTENSIONS = (".dcm", ".dicom", ".ima")
+_DICOM_EXTENSIONS = (".dcm", ".dicom", ".ima", ".zip")
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Source:
     image: Path
     """A file, or a folder of DICOM files."""
     labels: Path | None = None
+    """The same as `image` where that folder holds an RT structure set or a SEG."""
     mask: Path | None = None
     series: str | None = None
     """This subject's own choice among DICOM volumes, in place of the setting."""
@@ -36,6 +39,8 @@ class Source:
     session: str | None = None
     siblings: tuple[tuple[str, Path], ...] = ()
     """The other scans of a BIDS session, each with its suffix."""
+    structures: Choice | None = None
+    """The cohort's choice among the structures of label files that go by name."""
 
     def settings(self, shared: InputSettings) -> InputSettings:
         """Give the settings under which this subject's image is read."""
@@ -54,7 +59,7 @@ def subject_id(path: Path) -> str:
 def named_source(image: Path, notes: list[str]) -> Source:
     """Take the id from the file or folder name, unless the DICOM headers show that to be the patient's name."""
     source = Source(subject_id(image), image)
-    if not is_dicom(source) or not os.path.exists(image):  # noqa: PTH110 - pathlib raises for a name that is too long
+    if not is_dicom(source) or not archives.exists(image):
         return source
     from atlascore.io.dicom.identity import safe_id
 
@@ -77,8 +82,8 @@ def without_paths(message: str, source: Source) -> str:
 def source_files(source: Source) -> list[Path]:
     """List the existing files that reading the subject depends on. DICOM file names may show who the patient is."""
     files: list[Path] = []
-    for path in filter(None, (source.image, source.labels, source.mask)):
-        files += walk(path) if path.is_dir() else filter(Path.is_file, [path, *detached_data(path)])
+    for path in filter(None, (source.image, None if source.labels == source.image else source.labels, source.mask)):
+        files += [*archives.files_below(path), *filter(Path.is_file, detached_data(path))]
     return files
 
 
@@ -104,13 +109,22 @@ def read_source(source: Source, settings: InputSettings) -> Scan:
             problems.append(f"{source.image} is empty: every voxel is {value:g}. Export it again, or leave it out.")
     except InputError as error:
         problems.append(str(error))
-    for role, path in (("labels", source.labels), ("mask", source.mask)):
+    for attach, path, structures in (
+        (_with_labels, source.labels, source.structures),
+        (_with_mask, source.mask, EVERYTHING),
+    ):
+        if path is None or (raw is None and not extension(path) and archives.exists(path)):
+            continue  # DICOM labels can be judged only with their image.
         try:
-            marks = path and read_raw(path, settings, labels=True)
-            if path and marks and raw and scan:
-                scan = (_with_labels if role == "labels" else _with_mask)(scan, raw, path, marks, settings)
+            marks = read_raw(path, settings, labels=True, structures=structures, on=raw)
+            if raw and scan:
+                scan = attach(scan, raw, path, marks, settings)
         except InputError as error:
-            problems.append(str(error))
+            if isinstance(error, ForeignLabelsError) and path == source.image and scan:
+                note = "The labels in its folder were drawn on another scan, so it shapes the template only."
+                scan = replace(scan, notes=[*scan.notes, note])
+            else:
+                problems.append(str(error))
     if problems or scan is None:
         raise InputError("\n".join(problems))
     return scan
@@ -118,11 +132,13 @@ def read_source(source: Source, settings: InputSettings) -> Scan:
 
 def _placed(scan: Scan, image: Raw, path: Path, marks: Raw, settings: InputSettings) -> tuple[LabelMap, list[str]]:
     labels, notes = placed_labels(path, marks, image.grid, settings, image.other_grid)
-    return onto(labels, scan.image.grid), scan.notes + notes
+    return onto(labels, scan.image.grid), scan.notes + marks.notes * marks.by_name + notes
 
 
 def _with_labels(scan: Scan, image: Raw, path: Path, marks: Raw, settings: InputSettings) -> Scan:
     labels, notes = _placed(scan, image, path, marks, settings)
+    if marks.by_name and not marks.label_names:
+        return replace(scan, notes=[*notes, "It has none of the chosen structures, so it shapes the template only."])
     if not labels.voxels.any():
         raise InputError(f"{path} is empty: no voxel has a label. Export it again, or remove it to go without labels.")
     return replace(scan, labels=labels, notes=notes, label_names=marks.label_names)

@@ -5,13 +5,15 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from pydicom.dataset import Dataset
 
 from atlascore.geometry import Grid
 from atlascore.io.dicom.frames import Frame
+from atlascore.io.dicom.headers import read_dataset, text
 from atlascore.io.dicom.pixels import decoded
 from atlascore.io.dicom.stacks import Stack, axes_of, is_placed
 from atlascore.io.files import check_voxel_count
-from atlascore.io.raw import Raw
+from atlascore.io.raw import Provenance, Raw
 
 ON_LATTICE_VOXELS = 0.1
 """How far a slice may lie from its place on a regular grid, through rounding, without being resampled."""
@@ -25,6 +27,14 @@ def frame_grid(frame: Frame) -> Grid:
     return Grid((1, *frame.shape), np.r_[1, spacing], np.array(frame.position), axes_of(frame))
 
 
+def provenance_of(frames: Sequence[Frame]) -> Provenance:
+    """Give what a label file can know the frames by."""
+    header = read_dataset(frames[0].file) or Dataset()
+    series, space = (text(header, key) for key in ("SeriesInstanceUID", "FrameOfReferenceUID"))
+    positions = np.array([frame.position for frame in frames]) if is_placed(frames[0]) else None
+    return Provenance(frames[0].file, series, space, frozenset(frame.sop_instance for frame in frames), positions)
+
+
 def assemble(name: str, stack: Stack) -> Raw:
     """Decode a stack. Gantry tilt and uneven spacing are resampled linearly, and noted."""
     frames = stack.frames
@@ -36,7 +46,7 @@ def assemble(name: str, stack: Stack) -> Raw:
         notes.append("The header gives no pixel spacing, so it was taken as 1 mm.")
     voxels = _decode(frames)
     if len(frames) == 1:
-        return Raw(voxels, first, notes)
+        return Raw(voxels, first, notes, provenance=provenance_of(frames))
     offsets = (np.array([frame.position for frame in frames]) - first.origin) @ first.axes
     heights, shifts = offsets[:, 0], offsets[:, 1:] / first.spacing[1:]
     corner, levels = np.zeros(2), _levels(heights)
@@ -52,7 +62,8 @@ def assemble(name: str, stack: Stack) -> Raw:
         notes += _spacing_notes(heights, levels[1])
     spacing = np.r_[heights[-1] / (len(levels) - 1), first.spacing[1:]]
     origin = first.origin + first.axes[:, 1:] @ (corner * spacing[1:])
-    return Raw(voxels, Grid(voxels.shape, spacing, origin, first.axes), notes)  # type: ignore[arg-type]
+    grid = Grid(voxels.shape, spacing, origin, first.axes)  # type: ignore[arg-type]
+    return Raw(voxels, grid, notes, provenance=provenance_of(frames))
 
 
 def _decode(frames: Sequence[Frame]) -> np.ndarray:

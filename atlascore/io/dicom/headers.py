@@ -10,7 +10,7 @@ from pydicom.dataset import Dataset
 from pydicom.multival import MultiValue
 from pydicom.uid import ExplicitVRLittleEndian, ImplicitVRLittleEndian
 
-from atlascore.io.files import reading
+from atlascore.io.archives import opened
 from atlascore.io.trouble import is_out_of_memory, may_pass
 
 # pydicom warns of every value that breaks the standard by quoting it, names and birth dates included. The filter is
@@ -20,7 +20,7 @@ warnings.filterwarnings("ignore", category=UserWarning, module=r"pydicom\b")
 
 def read_dataset(path: Path, *, pixels: bool = False) -> Dataset | None:
     """Read a file, or give None if it is too damaged for that."""
-    with reading(path), path.open("rb") as file:
+    with opened(path) as file:
         try:
             dataset = pydicom.dcmread(file, stop_before_pixels=not pixels, force=True)
             if "TransferSyntaxUID" not in dataset.file_meta:

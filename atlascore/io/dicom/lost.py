@@ -5,7 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 
-from atlascore.io.files import entries, reading
+from atlascore.io.archives import opened
+from atlascore.io.files import entries
 
 _PREFIX_BYTES = 132
 
@@ -37,5 +38,5 @@ def _form(file: Path) -> tuple[str, str]:
 
 
 def _start(path: Path) -> bytes:
-    with reading(path), path.open("rb") as file:
+    with opened(path) as file:
         return file.read(_PREFIX_BYTES)

@@ -19,6 +19,7 @@ from atlascore.io.raw import luminance
 from atlascore.io.trouble import blame_memory
 
 _BY_GDCM = (uid.JPEGLossless, uid.JPEGLosslessSV1, uid.JPEGExtended12Bit)
+_HIGH_THROUGHPUT = (uid.HTJ2KLossless, uid.HTJ2KLosslessRPCL, uid.HTJ2K)
 _END_OF_IMAGE = b"\xff\xd9"
 
 
@@ -36,11 +37,11 @@ def decoded(frames: Sequence[Frame]) -> Iterator[tuple[int, np.ndarray]]:
     for place, frame in enumerate(frames):
         places[frame.file].append(place)
     for file, wanted in places.items():
-        dataset = read_dataset(file, pixels=True)
+        dataset, indices = read_dataset(file, pixels=True), [frames[n].index for n in wanted]
         try:
             if dataset is None:
                 raise ValueError("unreadable")
-            for place, stored in zip(wanted, _stored(file, dataset, [frames[n].index for n in wanted]), strict=True):
+            for place, stored in zip(wanted, stored_pictures(file, dataset, indices), strict=True):
                 yield place, _values(stored, dataset, frames[place]).reshape(frames[place].shape)
         except InputError:
             raise
@@ -49,8 +50,12 @@ def decoded(frames: Sequence[Frame]) -> Iterator[tuple[int, np.ndarray]]:
             raise UndecodableError("is truncated or damaged. Copy or export it again", file) from None
 
 
-def _stored(file: Path, dataset: Dataset, indices: list[int]) -> Iterator[np.ndarray]:
+def stored_pictures(file: Path, dataset: Dataset, indices: list[int]) -> Iterator[np.ndarray]:
+    """Decode some of a file's frames into the values that it stores."""
     syntax = dataset.file_meta.TransferSyntaxUID
+    if syntax in _HIGH_THROUGHPUT and not get_decoder(syntax).is_available:
+        # The OpenJPEG in Pillow decodes these too, but pydicom hands it only what is called plain JPEG 2000.
+        syntax = dataset.file_meta.TransferSyntaxUID = uid.JPEG2000
     if syntax in _BY_GDCM:
         streams = list(generate_frames(dataset.PixelData, number_of_frames=int(dataset.get("NumberOfFrames") or 1)))
         return (_by_gdcm(dataset, streams[index]) for index in indices)

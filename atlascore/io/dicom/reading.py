@@ -6,6 +6,7 @@ from pathlib import Path
 
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
+from atlascore.io.archives import is_folder
 from atlascore.io.dicom.assembly import assemble
 from atlascore.io.dicom.pixels import UndecodableError
 from atlascore.io.dicom.signature import has_signature
@@ -17,7 +18,7 @@ _MOST_LISTED = 40
 
 def read_dicom(path: Path, settings: InputSettings) -> Raw:
     """Read the volume in a file or folder or, of several, the one that the settings name."""
-    if not path.is_dir() and not has_signature(path):
+    if not is_folder(path) and not has_signature(path):
         raise InputError(
             f"{path} is not DICOM, and its extension names no image format. "
             "Give NIfTI, NRRD, MetaImage, MGZ, PNG, TIFF or DICOM."
@@ -30,7 +31,7 @@ def read_dicom(path: Path, settings: InputSettings) -> Raw:
         notes.insert(0, f"Volume {volume.name} was used, of the {len(found.volumes)} in the folder.")
     if settings.series is None:
         notes += [refusal(other) for other in found.volumes if other.refusal]
-    if raw.grid.ndim == 2 and volume.series.modality in ("CT", "MR") and not path.is_dir():
+    if raw.grid.ndim == 2 and volume.series.modality in ("CT", "MR") and not is_folder(path):
         notes.append("The DICOM file is a single slice. To read the volume that it belongs to, give its folder.")
     return replace(raw, notes=notes)
 
@@ -55,6 +56,8 @@ def candidates(found: Survey, wanted: str | None) -> list[Volume]:
     """Give the volumes that `wanted` names, or all. Of alternatives parted by |, the first that matches counts."""
     if not found.volumes and not (wanted and found.set_aside):
         details = " ".join([*found.passed_over_note(), *damage_notes(found)]) or "Check the path."
+        if found.label_files:
+            details = "An RT structure set or a SEG is no scan: give it as the labels of its series."
         if found.set_aside:
             details += " To take one all the same, choose it with the setting input.series:" + _listed(found.set_aside)
         raise InputError(f"{found.root} holds no DICOM volume or radiograph. {details}")

@@ -1,4 +1,4 @@
-"""Writing labels as a DICOM Segmentation, the only output that carries the patient's identity."""
+"""Writing labels as a DICOM Segmentation, which carries the patient's identity."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,6 @@ import highdicom
 import numpy as np
 from pydicom import uid
 from pydicom.dataset import Dataset
-from pydicom.sr.coding import Code
 from pydicom.valuerep import DSfloat
 
 from atlascore import __version__
@@ -20,17 +19,19 @@ from atlascore.io.dicom.assembly import frame_grid
 from atlascore.io.dicom.frames import Frame
 from atlascore.io.dicom.headers import number, read_dataset, text, values
 from atlascore.io.dicom.reading import choose
+from atlascore.io.dicom.segments import VALUE_STATEMENT
 from atlascore.io.dicom.stacks import is_placed
 from atlascore.io.dicom.survey import survey
 from atlascore.io.files import atomic
 from atlascore.io.label_names import LabelName, named
 from atlascore.io.raw import Raw, flattened
+from atlascore.io.terminology import Code, Terminology
 
 # highdicom quotes a patient's name when it doubts its form.
 warnings.filterwarnings("ignore", message=".*person name", category=UserWarning)
 
-_STRUCTURE = Code("91723000", "SCT", "Anatomical Structure")
-_ALGORITHM_FAMILY = Code("123110", "DCM", "Artificial Intelligence")
+_STRUCTURE = Code("SCT", "91723000", "Anatomical Structure")
+_ALGORITHM_FAMILY = Code("DCM", "123110", "Artificial Intelligence")
 _MUST_BE_PRESENT = (
     "PatientName",
     "PatientID",
@@ -53,13 +54,10 @@ def write_seg(
 
     Segments are numbered from 1, as the standard demands; each one's description holds its label value.
     """
-    frames = choose(survey(source), settings.series).stack.frames
-    header = read_dataset(frames[0].file)
-    if header is None or not all(frame.sop_class and frame.sop_instance for frame in frames):
-        raise InputError(f"{source} has files without an instance UID, so a DICOM SEG cannot refer to them.")
-    on_frames = LabelMap(replace(labels.grid, shape=(len(frames), *frames[0].shape)), _on_frames(labels, frames))
-    present = named(on_frames.counts() or list(names)[:1] or [1], names)
-    numbers = np.searchsorted(np.array([0, *present], on_frames.voxels.dtype), on_frames.voxels)
+    frames, header = source_frames(source, settings)
+    stacked = LabelMap(replace(labels.grid, shape=(len(frames), *frames[0].shape)), on_frames(labels, frames))
+    present = named(stacked.counts() or list(names)[:1] or [1], names)
+    numbers = np.searchsorted(np.array([0, *present], stacked.voxels.dtype), stacked.voxels)
     stand_ins = _stand_ins(header, frames)
     seg = highdicom.seg.Segmentation(
         source_images=stand_ins,
@@ -67,7 +65,7 @@ def write_seg(
         segmentation_type="BINARY",
         segment_descriptions=[_description(n, *entry) for n, entry in enumerate(present.items(), 1)],
         series_instance_uid=uid.generate_uid(None),
-        series_number=_SERIES_NUMBER_OFFSET + int(number(header, "SeriesNumber") or 0) % 10**6,
+        series_number=series_number(header),
         sop_instance_uid=uid.generate_uid(None),
         instance_number=1,
         omit_empty_frames=bool(numbers.any()),
@@ -85,7 +83,26 @@ def write_seg(
         seg.save_as(partial, enforce_file_format=True)
 
 
-def _on_frames(labels: LabelMap, frames: Sequence[Frame]) -> np.ndarray:
+def source_frames(source: Path, settings: InputSettings) -> tuple[list[Frame], Dataset]:
+    """Give the frames of the volume that was segmented, and the header of the first."""
+    frames = choose(survey(source), settings.series).stack.frames
+    header = read_dataset(frames[0].file)
+    if header is None or not all(frame.sop_class and frame.sop_instance for frame in frames):
+        raise InputError(f"{source} has files without an instance UID, so nothing can refer to them.")
+    return frames, header
+
+
+def series_number(header: Dataset) -> int:
+    """Give the number of a series that is derived from that of `header`."""
+    return _SERIES_NUMBER_OFFSET + int(number(header, "SeriesNumber") or 0) % 10**6
+
+
+def fitted(name: str) -> str:
+    """Give a name as DICOM's long string can hold it."""
+    return name.replace("\\", "/").encode()[:64].decode(errors="ignore")
+
+
+def on_frames(labels: LabelMap, frames: Sequence[Frame]) -> np.ndarray:
     """Undo the resampling of tilt and uneven spacing, if there was any."""
     if labels.grid.ndim == 2:
         flat = flattened(Raw(np.empty((1, *frames[0].shape), bool), frame_grid(frames[0]))).grid
@@ -93,12 +110,8 @@ def _on_frames(labels: LabelMap, frames: Sequence[Frame]) -> np.ndarray:
     return np.concatenate([resample_labels(labels, frame_grid(frame)).voxels for frame in frames])
 
 
-def _stand_ins(header: Dataset, frames: Sequence[Frame]) -> list[Dataset]:
-    """Present every frame as a tidy single-frame image.
-
-    highdicom refuses much that scanners write: an orientation per frame or with rounding, a volume spread over several
-    multi-frame files, and headers from which an anonymiser has removed elements.
-    """
+def patient_and_study(header: Dataset) -> Dataset:
+    """Copy, in UTF-8, what a derived object shares with its source, and fill in what an anonymiser has removed."""
     common = Dataset()
     for tag in header.keys():  # noqa: SIM118 - a dataset iterates over elements, parsing each
         if tag.group in _STUDY_GROUPS and values(header, tag):
@@ -118,7 +131,16 @@ def _stand_ins(header: Dataset, frames: Sequence[Frame]) -> list[Dataset]:
     common.add_new(
         "PatientSex", "CS", text(header, "PatientSex") if text(header, "PatientSex") in tuple("MFO") else None
     )
-    first, grid = frames[0], frame_grid(frames[0])
+    return common
+
+
+def _stand_ins(header: Dataset, frames: Sequence[Frame]) -> list[Dataset]:
+    """Present every frame as a tidy single-frame image.
+
+    highdicom refuses much that scanners write: an orientation per frame or with rounding, a volume spread over several
+    multi-frame files, and headers from which an anonymiser has removed elements.
+    """
+    common, first, grid = patient_and_study(header), frames[0], frame_grid(frames[0])
     common.Rows, common.Columns = first.shape
     common.PixelSpacing = _decimals(grid.spacing[1:])
     common.add_new("SOPClassUID", "UI", uid.MRImageStorage if is_placed(first) else uid.ComputedRadiographyImageStorage)
@@ -159,17 +181,32 @@ def _refer_to(seg: Dataset, frames: Mapping[str, Frame]) -> None:
 
 
 def _description(segment: int, value: int, entry: LabelName) -> highdicom.seg.SegmentDescription:
+    codes = entry.terminology or Terminology(_STRUCTURE, _STRUCTURE)
     description = highdicom.seg.SegmentDescription(
         segment_number=segment,
-        segment_label=entry.name.replace("\\", "/").encode()[:64].decode(errors="ignore"),
-        segmented_property_category=_STRUCTURE,
-        segmented_property_type=_STRUCTURE,
+        segment_label=fitted(entry.name),
+        segmented_property_category=concept(codes.category),
+        segmented_property_type=concept(codes.type),
         algorithm_type="AUTOMATIC",
-        algorithm_identification=highdicom.AlgorithmIdentificationSequence("atlascore", _ALGORITHM_FAMILY, __version__),
+        algorithm_identification=highdicom.AlgorithmIdentificationSequence(
+            "atlascore", concept(_ALGORITHM_FAMILY), __version__
+        ),
     )
-    description.SegmentDescription = f"Label value {value}"
+    if codes.modifier:
+        kind = description.SegmentedPropertyTypeCodeSequence[0]
+        kind.SegmentedPropertyTypeModifierCodeSequence = [concept(codes.modifier)]
+    if codes.region:
+        description.AnatomicRegionSequence = [region := concept(codes.region)]
+        if codes.region_modifier:
+            region.AnatomicRegionModifierSequence = [concept(codes.region_modifier)]
+    description.SegmentDescription = VALUE_STATEMENT.format(value)
     description.RecommendedDisplayCIELabValue = list(highdicom.color.CIELabColor.from_rgb(*entry.colour).value)
     return description
+
+
+def concept(code: Code) -> highdicom.sr.CodedConcept:
+    """Give a code as the item of a sequence."""
+    return highdicom.sr.CodedConcept(code.value, code.scheme, code.meaning)
 
 
 def _decimals(numbers: Sequence[float] | np.ndarray) -> list[DSfloat]:

@@ -10,14 +10,14 @@ from pydicom.dataset import Dataset
 from pydicom.uid import UID
 
 from atlascore.errors import InputError
+from atlascore.io.archives import is_folder
 from atlascore.io.dicom.frames import Frame, Series, frames_of, series_of
 from atlascore.io.dicom.headers import read_dataset, text
 from atlascore.io.dicom.identity import Patient, scrubbed, scrubbed_path
 from atlascore.io.dicom.lost import lost_slices
 from atlascore.io.dicom.pixels import UndecodableError
-from atlascore.io.dicom.signature import has_signature
+from atlascore.io.dicom.signature import all_files, has_signature, holds_labels
 from atlascore.io.dicom.stacks import Stack, is_placed, parallel_groups, split, without_copies
-from atlascore.io.files import walk
 
 SCOUT_SLICES = 9
 """A stack of up to this many slices is a scout if it is one of several planes of its series. One that is called a scout
@@ -77,6 +77,8 @@ class Survey:
     passed_over: Counter[str] = field(default_factory=Counter)
     """Numbers of files, by kind."""
     damaged: list[Path] = field(default_factory=list)
+    label_files: list[Path] = field(default_factory=list)
+    """RT structure sets and SEGs."""
     patients: dict[Patient, int] = field(default_factory=dict)
     """Numbered from 1, in order of appearance."""
 
@@ -104,7 +106,7 @@ def survey(root: Path) -> Survey:
     frames: dict[tuple[Patient, str], list[Frame]] = defaultdict(list)
     series: dict[tuple[Patient, str], Series] = {}
     others: list[Path] = []
-    for file in walk(root) if root.is_dir() else [root]:
+    for file in all_files(root) if is_folder(root) else [root]:
         if not has_signature(file):
             others.append(file)
         elif dataset := _image_header(file, found):
@@ -130,6 +132,11 @@ def survey(root: Path) -> Survey:
 def _image_header(file: Path, found: Survey) -> Dataset | None:
     """Give the header of an image, and count any other DICOM file as passed over or damaged."""
     dataset = read_dataset(file)
+    if holds_labels(file):
+        found.label_files.append(file)
+        if dataset:
+            found.patients.setdefault(Patient.of(dataset), len(found.patients) + 1)
+        return None
     if dataset is None:
         found.damaged.append(file)
         return None
@@ -141,7 +148,7 @@ def _image_header(file: Path, found: Survey) -> Dataset | None:
     if sop_class == _DIRECTORY_CLASS or file.name.upper() == "DICOMDIR":
         found.passed_over["DICOMDIR"] += 1
     elif text(dataset, "Modality") in _NOT_SCANS:
-        found.passed_over["segmentations and dose maps"] += 1
+        found.passed_over["surfaces and dose maps"] += 1
     elif is_image:
         return dataset
     elif not sop_class or "Image Storage" in kind or not len(dataset):
@@ -229,7 +236,7 @@ def _named(volumes: list[Volume], several: bool, found: Survey) -> list[Volume]:
     for volume in volumes:
         series, place = volume.series, volume.stack.frames[0].file.relative_to(found.root).parts
         is_usable = several and len(place) > 1 and scrubbed_path(place[:1], found.patients) == place[0]
-        owner = place[0] if is_usable else f"subject{found.patients[series.patient]}" * several
+        owner = place[0].removesuffix(".zip") if is_usable else f"subject{found.patients[series.patient]}" * several
         words = owner[:40], series.number, volume.description[:64] or series.modality, *volume.stack.qualifiers
         plain = unicodedata.normalize("NFKD", " ".join(words)).encode("ascii", "ignore").decode()
         name = base = "_".join(re.findall(r"[A-Za-z0-9-]+", plain)).lstrip("-_") or "volume"

@@ -13,6 +13,7 @@ from atlascore.geometry import Grid
 from atlascore.geometry.itk import array_to_itk
 from atlascore.io.files import check_voxel_count
 from atlascore.io.labels.slicer_segments import merge_segments
+from atlascore.io.labels.structures import Choice
 from atlascore.io.raw import Channels, Raw, choose_volumes, damaged, grid_from_matrix, with_channels
 from atlascore.io.trouble import blame_memory
 
@@ -20,7 +21,9 @@ _RAS_TO_LPS = np.diag([-1.0, -1, 1, 1])
 _ITK_READERS = {".nrrd": "Nrrd", ".nhdr": "Nrrd", ".mha": "Meta", ".mhd": "Meta", ".hdr": "Nifti"}
 
 
-def read_itk(path: Path, settings: InputSettings, *, labels: bool, whole: bool = False) -> Raw:
+def read_itk(
+    path: Path, settings: InputSettings, *, labels: bool, whole: bool = False, structures: Choice | None = None
+) -> Raw:
     """Read NRRD, MetaImage or a picture. Colours are left on a fourth axis, and with `whole` so are volumes."""
     reader = sitk.ImageFileReader()
     reader.SetFileName(str(path))
@@ -43,12 +46,25 @@ def read_itk(path: Path, settings: InputSettings, *, labels: bool, whole: bool =
         raise InputError(f"{path} holds complex values. Export a magnitude image.")
     volumes = np.moveaxis(voxels.reshape(-1, *shape, image.GetNumberOfComponentsPerPixel()), 0, -2).reshape(*shape, -1)
     if labels and image.HasMetaDataKey("Segment0_ID"):
-        return merge_segments(path, volumes, grid, {key: image.GetMetaData(key) for key in image.GetMetaDataKeys()})
+        header = {key: image.GetMetaData(key) for key in image.GetMetaDataKeys()}
+        return merge_segments(path, volumes, grid, header, settings, structures)
     if components > 1 and (not kind or _holds_colours(image, volumes, settings)):
         return Raw(volumes, grid, channels=Channels("colour"))
     wanted = choose_volumes(path, volumes.shape[-1], settings.channel, whole=whole)
     channels = Channels("series", image.GetSpacing()[3]) if image.GetDimension() > 3 else Channels("vector")
     return with_channels(Raw(volumes[..., wanted.start : wanted.stop], grid), channels)
+
+
+def nrrd_fields(path: Path) -> dict[str, str]:
+    """Read only the header of an NRRD file. Gives nothing if it is damaged."""
+    reader = sitk.ImageFileReader()
+    reader.SetFileName(str(path))
+    reader.SetImageIO("NrrdImageIO")
+    try:
+        reader.ReadImageInformation()
+    except RuntimeError:
+        return {}
+    return {key: reader.GetMetaData(key) for key in reader.GetMetaDataKeys()}
 
 
 def read_mgh(path: Path, settings: InputSettings, *, whole: bool = False) -> Raw:

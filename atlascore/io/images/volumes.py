@@ -11,10 +11,13 @@ import numpy as np
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.geometry import Grid, Image, LabelMap, resample
+from atlascore.io.archives import archive_of
+from atlascore.io.dicom.signature import dicom_label_files
 from atlascore.io.files import atomic, check_voxel_count, reading
 from atlascore.io.images.nifti import read_nifti, write_nifti
 from atlascore.io.label_names import LabelName
 from atlascore.io.labels.maps import placed_labels
+from atlascore.io.labels.structures import Choice
 from atlascore.io.raw import SKEW_TOLERANCE, Channels, Raw, flattened, luminance, skew, squared
 from atlascore.io.trouble import with_patience
 
@@ -51,11 +54,15 @@ def read_image(path: str | os.PathLike[str], settings: InputSettings | None = No
 
 
 def read_labels(
-    path: str | os.PathLike[str], like: Grid | None = None, settings: InputSettings | None = None
+    path: str | os.PathLike[str],
+    like: Grid | None = None,
+    settings: InputSettings | None = None,
+    structures: Choice | None = None,
 ) -> LabelMap:
     """Read a label map or mask. With `like`, it must lie on that grid, and comes back in its orientation."""
     settings = settings or InputSettings()
-    return placed_labels(Path(path), read_raw(Path(path), settings, labels=True), like, settings)[0]
+    raw = read_raw(Path(path), settings, labels=True, structures=structures, on=like)
+    return placed_labels(Path(path), raw, like, settings)[0]
 
 
 def write_image(volume: Image | LabelMap, path: str | os.PathLike[str]) -> None:
@@ -93,28 +100,34 @@ def check_writable(path: Path, grid: Grid, channels: Channels | None = None) -> 
 
 
 @with_patience
-def read_raw(path: Path, settings: InputSettings, *, labels: bool = False, whole: bool = False) -> Raw:
+def read_raw(
+    path: Path,
+    settings: InputSettings,
+    *,
+    labels: bool = False,
+    whole: bool = False,
+    structures: Choice | None = None,
+    on: Raw | Grid | None = None,
+) -> Raw:
     """Read grey voxels in the file's own type and on its own grid, with a single slice laid flat.
 
     With `whole`, colours are kept, and so are all volumes unless the settings choose one.
+    Of labels that go by name, `structures` are taken. An RT structure set or a SEG is drawn `on` an image or a grid.
     """
     ending = extension(path)
     with reading(path):
-        size = path.stat().st_size
-        if not path.is_dir() and not (path.is_file() and size):
+        if not archive_of(path.parent) and not (path.is_dir() or (path.stat().st_size and path.is_file())):
             raise InputError(f"{path} is empty. Copy or export it again.")
-        if path.is_dir() or not ending:
-            from atlascore.io.dicom.reading import read_dicom
-
-            raw = read_dicom(path, settings)
+        if path.is_dir() or not ending or archive_of(path):
+            raw = _read_dicom(path, settings, dicom_label_files(path) if labels else [], structures, on)
         elif ending in _NIFTI:
             raw = read_nifti(path, settings, whole=whole)
         else:
             from atlascore.io.images import formats
 
             path.open("rb").close()  # The libraries report a file without read permission as damaged.
-            read = formats.read_mgh if ending in _MGH else functools.partial(formats.read_itk, labels=labels)
-            raw = read(path, settings, whole=whole)
+            itk = functools.partial(formats.read_itk, labels=labels, structures=structures)
+            raw = (formats.read_mgh if ending in _MGH else itk)(path, settings, whole=whole)
     return flattened(_grey(path, raw, labels=labels, whole=whole))
 
 
@@ -138,6 +151,20 @@ def scan_of(path: Path, raw: Raw) -> Scan:
     degrees = math.degrees(math.asin(skew(raw.grid)))
     notes.append(f"The axes of {path.name} are skewed by {degrees:.1f} degrees. It was resampled onto square axes.")
     return Scan(resample(image, grid, outside=image.voxels.min()), notes=notes, skewed_grid=raw.grid)
+
+
+def _read_dicom(
+    path: Path, settings: InputSettings, label_files: list[Path], structures: Choice | None, on: Raw | Grid | None
+) -> Raw:
+    from atlascore.io.dicom.reading import read_dicom
+
+    if not label_files:
+        return read_dicom(path, settings)
+    from atlascore.io.dicom.label_files import read_dicom_labels
+
+    if isinstance(on, Raw):
+        return read_dicom_labels(path, label_files, settings, structures, on.in_space or on.grid, on.provenance)
+    return read_dicom_labels(path, label_files, settings, structures, on if on and on.ndim == 3 else None, None)
 
 
 def _grey(path: Path, raw: Raw, *, labels: bool, whole: bool) -> Raw:
