@@ -14,6 +14,7 @@ from atlascore.geometry import LabelMap, resample_labels
 from atlascore.geometry.intensity import Window, without_padding
 from atlascore.geometry.resampling import coverage
 from atlascore.intake import read_trimmed
+from atlascore.io.archives import is_folder
 from atlascore.io.cohorts.finding import Scan, Source, cohort_label_names, read_source, source_files, source_of
 from atlascore.io.cohorts.label_pairs import refuse_a_scan
 from atlascore.io.cohorts.layouts import is_one_scan, some
@@ -31,7 +32,7 @@ _ASTRAY_TO_WARN, _ASTRAY_TO_REFUSE = 0.15, 0.5  # Shares of the labelled volume.
 
 def is_template(cohort: Path, labels: PathLike | None) -> bool:
     """Tell whether `build` was given one image in the place of a cohort."""
-    if cohort.is_dir():
+    if is_folder(cohort):
         return labels is not None and Path(labels).is_file() and is_one_scan(cohort)
     return bool(extension(cohort))
 

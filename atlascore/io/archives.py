@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import takewhile
 from pathlib import Path
 from typing import BinaryIO
 
@@ -122,7 +123,8 @@ def _indexed(archive: Path, _version: tuple[int, ...]) -> _Archive:
         raise InputError(f"{archive} is compressed by a method other than deflate. Unpack it, and give the folder.")
     names = [[part for part in re.split(r"[/\\:]", own.filename) if part not in ("", ".", "..")] for own in listed]
     kept = [(parts, own) for parts, own in zip(names, listed, strict=True) if parts and not any(map(is_stray, parts))]
-    wrapping = len(os.path.commonprefix([parts[:-1] for parts, _ in kept]))  # The zip stands for these folders.
+    levels = zip(*(parts[:-1] for parts, _ in kept), strict=False)
+    wrapping = len(list(takewhile(lambda level: len(set(level)) == 1, levels)))  # The zip stands for these folders.
     members: dict[Path, zipfile.ZipInfo] = {}
     for number, (parts, member) in enumerate(kept):
         path = archive.joinpath(*parts[wrapping:])

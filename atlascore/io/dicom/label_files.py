@@ -24,6 +24,7 @@ from atlascore.io.files import check_voxel_count
 from atlascore.io.labels.choosing import choose
 from atlascore.io.labels.structures import EVERYTHING, Choice, Shape, Structure, listed, merged
 from atlascore.io.raw import ForeignLabelsError, Provenance, Raw
+from atlascore.io.trouble import is_out_of_memory
 
 BY_FRAME, BY_REFERENCE = 1, 2
 """How well a file fits a scan: it shares the scan's frame of reference, or it names its series or images."""
@@ -160,9 +161,9 @@ def _reading(name: str) -> Iterator[None]:
         yield
     except UndecodableError as error:
         raise InputError(f"{name} {error}.") from None
-    except (InputError, MemoryError):
-        raise
-    except Exception:  # pydicom and its decoders each fail in their own way, and some quote the header.
+    except Exception as error:  # pydicom and its decoders each fail in their own way, and some quote the header.
+        if isinstance(error, InputError) or is_out_of_memory(error):
+            raise
         raise InputError(f"{name} is truncated or damaged. Copy or export it again.") from None
 
 
