@@ -49,6 +49,24 @@ def test_the_order_of_a_chain_matters_and_an_affine_is_inverted_as_ants_does(mov
         move(FIXED, f"[{WARP},1]")
 
 
+def test_a_transform_file_is_read_whole_or_refused_in_one_message(move, tmp_path, capfd):
+    sitk.WriteTransform(shift(1, 2, 3), tmp_path / "t.h5")
+    sitk.WriteTransform(shift(1, 2, 3), tmp_path / "t.tfm")
+    text = (tmp_path / "t.tfm").read_bytes()
+    for name, content, cause in (
+        ("cut.nii.gz", WARP.read_bytes()[:9000], "truncated"),
+        ("cut.h5", (tmp_path / "t.h5").read_bytes()[:3000], "damaged"),
+        ("two.tfm", text + text.partition(b"\n")[2], "lists 2 transforms"),
+        ("slicer.tfm", text.replace(b"Translation", b"InverseBSpline"), "3D Slicer alone"),
+    ):
+        (tmp_path / name).write_bytes(content)
+        with pytest.raises(InputError, match=cause):
+            move(MOVING, tmp_path / name)
+    assert capfd.readouterr().err == ""
+    (tmp_path / "EDITED.TFM").write_bytes(b"\xef\xbb\xbf" + text.replace(b"\n", b"\r\n"))
+    np.testing.assert_array_equal(voxels(move(MOVING, tmp_path / "EDITED.TFM")), voxels(move(MOVING, shift(1, 2, 3))))
+
+
 def test_a_plain_matrix_is_read_only_with_its_convention(move, tmp_path):
     matrix = np.array([[1, 0.1, 0.05, 3], [-0.1, 1, 0.2, -2], [0.1, 0, 1, 1], [0, 0, 0, 1]])
     expected = voxels(move(MOVING, sitk.AffineTransform(matrix[:3, :3].ravel().tolist(), matrix[:3, 3].tolist())))

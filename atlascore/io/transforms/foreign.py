@@ -6,19 +6,22 @@ convention of a plain matrix.
 
 import os
 import re
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
 
+from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.geometry import Grid, Transform
 from atlascore.geometry.chain import Chain, matrix_of
-from atlascore.io.files import PathLike, reading
-from atlascore.io.images.nifti import read_nifti_header
+from atlascore.io.files import MAX_TEXT_BYTES, PathLike, reading
+from atlascore.io.images.nifti import read_nifti, read_nifti_header
 from atlascore.io.images.volumes import extension
 from atlascore.io.tables import read_text
+from atlascore.io.transforms.hdf5 import kinds_in
 from atlascore.io.trouble import blame_memory
 
 _INVERTING, _CONVENTIONS = {"1", "inverse"}, {"ras", "lps", "fsl"}
@@ -114,12 +117,32 @@ def _read_itk(path: Path) -> sitk.Transform:
             f"{path} is a transform of FreeSurfer, MINC or AFNI, which is not read. "
             "Convert it to ITK's format, as FreeSurfer's lta_convert --outitk does."
         )
+    with path.open("rb") as file:
+        start = file.read(64)
+    if start.startswith(b"\x89HDF"):
+        _require_readable(path, kinds_in(path))
+    elif b"#Insight Transform File" in start.replace(b"\0", b"") and path.stat().st_size <= MAX_TEXT_BYTES:
+        _require_readable(path, re.findall(r"^Transform: *(\w+)", text := read_text(path), re.MULTILINE))
+        with tempfile.TemporaryDirectory() as folder:  # ITK takes neither what an editor may add nor another name.
+            (plain := Path(folder, "plain.tfm")).write_text(text, "utf-8")
+            return sitk.ReadTransform(plain)
     return sitk.ReadTransform(path)
+
+
+def _require_readable(path: Path, kinds: list[str]) -> None:
+    if any(kind.startswith(("Inverse", "ThinPlate")) for kind in kinds):
+        raise InputError(
+            f"{path} holds an inverted deformation or a thin-plate spline, which 3D Slicer alone reads. "
+            "In its Transforms module, convert it to a grid transform."
+        )
+    if len(kinds) > 1 and not kinds[0].startswith("Composite"):  # ITK would take the first, and drop the rest.
+        raise InputError(f"{path} lists {len(kinds)} transforms, but not how they combine. Save each in its own file.")
 
 
 def _read_field(path: Path) -> sitk.Transform:
     if extension(path) in (".nii", ".nii.gz"):
         _require_itk_field(path)
+        read_nifti(path, InputSettings(), whole=True)  # ITK reads a file that stops short without a word.
     field = sitk.ReadImage(path)
     if field.GetNumberOfComponentsPerPixel() != field.GetDimension():
         raise InputError(f"{path} is an image, and holds no transform. {_WHAT_IS_READ}")

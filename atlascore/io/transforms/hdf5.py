@@ -64,6 +64,16 @@ def read_transform(path: Path) -> Transform:
     return Transform(before, field, after)
 
 
+def kinds_in(path: Path) -> list[str]:
+    """Give ITK's name for each part of any file in this layout. On a damaged one, ITK floods the terminal."""
+    try:
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
+            parts = file["TransformGroup"]
+            return [parts[f"{number}/TransformType"][0].decode() for number in range(len(parts))]
+    except (OSError, KeyError, ValueError):
+        raise InputError(f"{path} is damaged or holds no transform. Copy it again.") from None
+
+
 def _affine_part(matrix: np.ndarray, ndim: int) -> tuple[str, np.ndarray, np.ndarray]:
     return "AffineTransform", np.zeros(ndim), np.r_[matrix[:ndim, :ndim].ravel(), matrix[:ndim, 3]]
 
