@@ -8,7 +8,7 @@ from atlascore.bundling.bundles import one_bundle, representatives, same_partiti
 from atlascore.bundling.group import Group
 from atlascore.bundling.moves import gaussian_weights, step_towards, stepped
 from atlascore.bundling.neighbours import qualified_neighbours
-from atlascore.bundling.refinement import refine_on_mean
+from atlascore.bundling.refinement import refine_on_mean, without_detail
 from atlascore.bundling.sections import REFERENCE, Level, bundles_section, paths_section
 from atlascore.config import Config
 from atlascore.distance.geodesics import median
@@ -28,7 +28,8 @@ def check(ids: list[str], engine: Engine, config: Config) -> None:
 
 def align(cohort: Cohort, engine: Engine, runner: Runner, config: Config) -> Alignment:
     """Let subjects close in on their neighbours, bundle them, and go on with one representative per bundle."""
-    settings, group = config.absorb, Group(cohort, engine, runner, config)
+    settings = config.absorb
+    group = Group(cohort, without_detail(engine) if settings.refinements else engine, runner, config)
     flags = group.loners()
     leaders, levels, share = np.arange(len(cohort.subjects)), list[Level](), 0.5
     while len(levels) < settings.levels and len(set(leaders)) > 1:
@@ -37,7 +38,7 @@ def align(cohort: Cohort, engine: Engine, runner: Runner, config: Config) -> Ali
         leaders = level.leaders
     if len(set(leaders)) > 1 and settings.refinements == 0:
         runner.note(f"{len(set(leaders))} bundles were never joined. Raise absorb.levels or refinements.", warning=True)
-    refine_on_mean(group, settings.refinements, 0.19 + share)
+    refine_on_mean(group, engine, settings.refinements, 0.19 + share)
     sections = [paths_section(group), bundles_section(cohort.ids, levels)]
     return Alignment(group.transforms, _description(levels, config), [REFERENCE], sections, flags=flags)
 

@@ -1,5 +1,6 @@
 import csv
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from scipy import ndimage
 
 import atlascore
 from atlascore import Config, InputError
-from atlascore.bundling import bundles
+from atlascore.bundling import absorb, bundles
 from atlascore.bundling.moves import step_towards
 from atlascore.geometry import Grid, Image, Transform, resample
 from atlascore.io.images.volumes import read_image
@@ -64,6 +65,21 @@ def test_the_graph_alone_aligns_two_branches_with_sound_transforms(method, engin
     for transform in (stored.load().finished() for stored in alignment.transforms):
         assert transform.field is None or transform.field.folds() == 0
         assert np.abs(transform.inverse().points(transform.points(points)) - points).max() < 0.5
+
+
+def test_the_refinements_keep_what_the_graph_has_aligned():
+    images = [shape(5, depth) for depth in np.linspace(-3, 3, 7)]
+
+    class Blind(Engine):
+        """Sees nothing at full detail, so that all it does there is smooth."""
+
+        def __call__(self, pair):
+            blank = Image(pair.fixed.grid, np.zeros(pair.fixed.grid.shape))
+            return super().__call__(pair if pair.quick else replace(pair, fixed=blank))
+
+    config = Config().updated({"diffeo.field_sigma": 0.5})
+    alignment = absorb.align(cohort_of(images), Blind(config), MemoryRunner(), config)
+    assert scatter(images, alignment) < 0.3 * scatter(images)
 
 
 def test_a_step_leads_to_the_weighted_mean_of_the_neighbours():
