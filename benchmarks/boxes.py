@@ -1,85 +1,94 @@
-"""Prada and Grupp's table of box rules, for both of their registrations.
+"""Prada and Grupp's table of box rules, as `atlascore segment` gives them with each of their registrations.
 
-    python benchmarks/boxes.py DATA/brain
+    python benchmarks/boxes.py DATA/brain [--subjects 5] [--only midsagittal] [--rules median majority]
 
-Every training scan is registered to every test scan, and its labels are carried over at full resolution. The score of
-a box is its intersection over union with the box of the test scan's own label.
+An atlas is built of the first training scans, and the command segments every test scan, once per cell of the table.
+The score of a box in `volumes.csv` is its intersection over union with the box of the test scan's own label.
 """
 
 import argparse
-import time
-from collections import defaultdict
+import csv
+import resource
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
+import SimpleITK as sitk
 
-from atlascore import Config
-from atlascore.evaluation.overlap import box_overlap, label_boxes, mean_dice
-from atlascore.fusion.boxes import BoxRule, consolidate_boxes, majority_mask, squared_difference
-from atlascore.geometry import Image, LabelMap, resample, resample_labels
-from atlascore.geometry.image import bounding_box
-from atlascore.geometry.intensity import prepared
-from atlascore.io.images.volumes import read_image, read_labels
-from atlascore.registration.engines import Engine, Pair
-from atlascore.registration.moments import subsampled
-
+STAGED = ["--set", "affine.optimiser=staged"]
 REGISTRATIONS = {
-    "midsagittal": {"engine": "midsagittal"},
-    "staged rigid": {"engine": "rigid", "affine.optimiser": "staged"},
-    "staged affine": {"engine": "affine", "affine.optimiser": "staged"},
-    "default affine": {"engine": "affine"},
+    "midsagittal": ["--engine", "midsagittal"],
+    "staged rigid": ["--engine", "rigid", *STAGED],
+    "staged affine": ["--engine", "affine", *STAGED],
+    "default affine": ["--engine", "affine"],
 }
-WORKING_VOXELS = 600_000  # Halves a 1 mm brain. The registrations subsample further for themselves.
-MARGIN = 50  # Voxels around the true structures within which carried labels are kept.
-
-Subject = tuple[Image, LabelMap]
+RULES = ["lowest_ssd", "cumulative", "median", "majority"]
 
 
-def load(part: Path, wanted: list[int]) -> list[Subject]:
-    """Read a folder's scans, subsampled, and the wanted labels."""
-    subjects = []
-    for path in sorted((part / "images").iterdir()):
-        image = read_image(path)
-        labels = read_labels(part / "labels" / path.name, image.grid)
-        labels = LabelMap(labels.grid, labels.voxels * np.isin(labels.voxels, wanted))
-        small = subsampled(prepared(image), WORKING_VOXELS)
-        subjects.append((small, labels.cropped(bounding_box(labels.voxels > 0, MARGIN))))
-    return subjects
+def atlascore(*words: object) -> float:
+    """Run a command, and give its CPU seconds."""
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    subprocess.run([sys.executable, "-m", "atlascore_cli", *map(str, words)], check=True, stdout=subprocess.DEVNULL)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
-def measure(engine: Engine, tests: list[Subject], atlases: list[Subject]) -> dict[str, list[float]]:
-    """Give every score of one registration, by column of the table."""
-    scores = defaultdict(list)
-    for scan, truth in tests:
-        carried, differences, true_boxes = [], [], label_boxes(truth)
-        for image, labels in atlases:
-            start = time.process_time()
-            transform = engine(Pair(scan, image))
-            scores["CPU s a pair"].append(time.process_time() - start)
-            carried.append(resample_labels(labels, truth.grid, transform, linear=False))
-            differences.append(squared_difference(scan, resample(image, scan.grid, transform)))
-        proposals = [("one subject", label_boxes(labels)) for labels in carried]
-        proposals += [(rule, consolidate_boxes(rule, carried, differences)) for rule in get_args(BoxRule)]
-        for column, boxes in proposals:
-            scores[column] += [box_overlap(boxes[n], box) if n in boxes else 0.0 for n, box in true_boxes.items()]
-        scores["majority Dice"].append(mean_dice(majority_mask(carried), truth))
-    return scores
+def build(train: Path, subjects: int, folder: Path) -> Path:
+    """Build the atlas that holds the subjects. Its deformations only rank them and tell where to look."""
+    rows = [[path, train / "labels" / path.name] for path in sorted((train / "images").iterdir())[:subjects]]
+    with (folder / "cohort.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([["image", "labels"], *rows])
+    atlascore("build", folder / "cohort.csv", "-o", folder / "atlas", "--preset", "fast")
+    return folder / "atlas"
+
+
+def box_overlap(row: dict[str, str], truth: sitk.Image, inside: np.ndarray) -> float:
+    """Compare a row's box with that around the voxels `inside`, in voxels of the true labels."""
+    if not row["box_centre_x"]:
+        return 0.0
+    centre = truth.TransformPhysicalPointToContinuousIndex([float(row[f"box_centre_{axis}"]) for axis in "xyz"])
+    size = np.array([float(row[f"box_size_{axis}"]) for axis in "ijk"]) / truth.GetSpacing()
+    indices = np.argwhere(inside)[:, ::-1]
+    low, high = indices.min(0) - 0.5, indices.max(0) + 0.5
+    both = np.maximum(np.minimum(high, centre + size / 2) - np.maximum(low, centre - size / 2), 0).prod()
+    return both / (size.prod() + (high - low).prod() - both)
+
+
+def scores(out: Path, labels: Path) -> np.ndarray:
+    """Give the mean overlap of the boxes and the mean Dice of the labels, over scans and structures."""
+    found = []
+    with (out / "volumes.csv").open(encoding="utf-8-sig") as file:
+        for row in csv.DictReader(file):
+            truth = sitk.ReadImage(next(labels.glob(f"{row['subject']}.*")))
+            drawn = sitk.ReadImage(out / row["subject"] / "labels.nii.gz")
+            true, own = (sitk.GetArrayViewFromImage(image) == int(row["label"]) for image in (truth, drawn))
+            found.append((box_overlap(row, truth, true), 2 * (true & own).sum() / (true.sum() + own.sum())))
+    return np.mean(found, 0)
 
 
 def main() -> None:
-    """Print the table as Markdown."""
+    """Print one line per registration and rule."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cohort", type=Path, help="folder with train/ and test/, each with images/ and labels/")
     parser.add_argument("--labels", type=int, nargs="+", default=[59, 60], help="default: the thalami of MICCAI 2012")
+    parser.add_argument("--subjects", type=int, default=5, help="default: as many as the paper has for each scan")
     parser.add_argument("--only", choices=REGISTRATIONS, nargs="+", default=list(REGISTRATIONS))
-    arguments = parser.parse_args()
-    tests, atlases = (load(arguments.cohort / part, arguments.labels) for part in ("test", "train"))
-    columns = ["one subject", *get_args(BoxRule), "majority Dice", "CPU s a pair"]
-    print("| registration |", " | ".join(columns), "|\n" + "|---" * (len(columns) + 1) + "|")
-    for name in arguments.only:
-        scores = measure(Engine(Config().updated(REGISTRATIONS[name])), tests, atlases)
-        print(f"| {name} |", " | ".join(f"{np.mean(scores[column]):.3f}" for column in columns), "|", flush=True)
+    parser.add_argument("--rules", choices=RULES, nargs="+", default=RULES)
+    args = parser.parse_args()
+    test = args.cohort / "test"
+    scans = sorted((test / "images").iterdir())
+    with tempfile.TemporaryDirectory() as folder:
+        atlas = build((args.cohort / "train").resolve(), args.subjects, Path(folder))
+        common = ["--atlas", atlas, "--fusion", "vote", "--set", f"segment.structures={args.labels}"]
+        common += ["--set", f"segment.subjects={args.subjects}"]
+        print("| registration | rule | box overlap | Dice of the vote | CPU s a scan |\n|---|---|---|---|---|")
+        for name in args.only:
+            for rule in args.rules:
+                out, flags = Path(folder, f"{name} {rule}"), [*REGISTRATIONS[name], "--set", f"segment.boxes={rule}"]
+                cpu = atlascore("segment", *scans, "-o", out, *common, *flags) / len(scans)
+                overlap, dice = scores(out, test / "labels")
+                print(f"| {name} | {rule} | {overlap:.3f} | {dice:.3f} | {cpu:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

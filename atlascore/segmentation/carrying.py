@@ -12,6 +12,7 @@ from atlascore.fusion.effort import refining_steps
 from atlascore.fusion.texture import in_contrast_of, texture_like
 from atlascore.fusion.votes import ABSENT, BACKGROUND, Vote
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample, resample_labels
+from atlascore.geometry.pose import rigid_part
 from atlascore.geometry.resampling import coverage
 from atlascore.registration.engines import Engine, Pair
 from atlascore.registration.metrics import similarity
@@ -87,9 +88,8 @@ def trusted(votes: Iterable[Vote | None]) -> dict[int, Vote]:
 
 def _refined(scan: Placed, block: Image, exemplar: Exemplar, start: Transform, config: Config) -> Transform:
     if not Engine(config).deformable:  # A linear fit has too few parameters to be misled, and needs the whole scan.
-        return Engine(config)(
-            Pair(scan.image, exemplar.image, Transform.affine(start.matrix), scan.mask, exemplar.mask)
-        )
+        pair = Pair(scan.image, exemplar.image, _linear_start(start, block.grid, config), scan.mask, exemplar.mask)
+        return Engine(config)(pair)
     if exemplar.from_template.field is None:  # The atlas is a linear one, so all of the deformation is yet to be found.
         start = Transform.affine(start.matrix)
     elif any(iterations := refining_steps(config, scan.image.grid.size)):
@@ -97,3 +97,10 @@ def _refined(scan: Placed, block: Image, exemplar: Exemplar, start: Transform, c
     else:
         return start
     return Engine(config)(Pair(block, exemplar.image, start, scan.mask, exemplar.mask))
+
+
+def _linear_start(start: Transform, block: Grid, config: Config) -> Transform | None:
+    """Give no start to Prada and Grupp's searches, which find their own, and no change of size to a rigid fit."""
+    if config.engine == "midsagittal" or config.affine.optimiser == "staged":
+        return None
+    return Transform.affine(rigid_part(start.matrix, block.centre) if config.engine == "rigid" else start.matrix)

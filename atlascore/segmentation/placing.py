@@ -11,7 +11,7 @@ from atlascore.kernels.sampling import sample_at
 from atlascore.templates.probabilities import Votes
 
 _MOST_POINTS = 30_000
-_MARGIN = 3  # Voxels, or a twentieth of the region if that is more.
+_MARGIN = 3  # Voxels, at least.
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,8 @@ class Region:
         """Give the block of a scan that holds the region, with room to spare. It is empty if the scan misses it."""
         points = from_template.points(np.r_[self.points, self.outline])
         sides = np.array([part.stop - part.start for part in grid.box_around(points)])
-        return grid.clipped(grid.box_around(points, np.maximum(_MARGIN, sides // 20)))
+        spare = sides // (2 if from_template.field is None else 20)  # A linear fit knows little of place and size.
+        return grid.clipped(grid.box_around(points, np.maximum(_MARGIN, spare)))
 
     def share_within(self, view: Grid, from_template: Transform) -> float:
         """Give the share of the structures that a field of view holds, to within half a voxel, of what is usual."""
