@@ -1,6 +1,7 @@
-"""Method composition on the `slices` cohort: Table 1 of Petrović et al. (2007), and a cohort of mixed contrasts.
+"""Method composition on the `slices` cohort: Table 1 of Petrović et al. (2007), and cohorts of varied contrast.
 
 python benchmarks/composition.py table DATA
+python benchmarks/composition.py gammas DATA
 python benchmarks/composition.py contrasts DATA
 """
 
@@ -9,6 +10,7 @@ import csv
 import itertools
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
@@ -22,6 +24,7 @@ from atlascore.io.images.volumes import read_image, read_labels, write_image
 
 CLASSES = {"WM": 1, "GM": 2, "CSF": 3}
 RANDOM_TARGETS = 3
+HEADER = f"| Method | Inverse volume | All | {' | '.join(CLASSES)} |"
 
 
 def aligned_labels(images: Path, labels: dict[str, LabelMap], settings: dict[str, str]) -> list[LabelMap]:
@@ -45,25 +48,54 @@ def tissue_overlaps(aligned: list[LabelMap]) -> list[float]:
     return [overlap.weighted, overlap.plain, *(overlap.by_label[value] for value in CLASSES.values())]
 
 
-def table(data: Path) -> None:
-    """Compare four ways to align a cohort, all on engine mesh."""
+def tissues_in(data: Path) -> dict[str, LabelMap]:
+    """Give the training slices' tissue classes by subject id."""
     classes = np.zeros(2**16, np.uint16)
     with (data / "brain/label_names.csv").open(newline="") as file:
         for row in csv.DictReader(file):
             classes[int(row["Label Number"])] = CLASSES.get(row["Class"], 0)
-    train = data / "slices/train"
-    tissues = {name: LabelMap(own.grid, classes[own.voxels]) for name, own in labels_in(train / "labels").items()}
+    labels = labels_in(data / "slices/train/labels")
+    return {name: LabelMap(own.grid, classes[own.voxels]) for name, own in labels.items()}
+
+
+def print_row(name: str, images: Path, tissues: dict[str, LabelMap], runs: list[dict[str, str]]) -> None:
+    """Align with engine mesh, and print the mean overlaps of the runs."""
+    rows = [tissue_overlaps(aligned_labels(images, tissues, {"engine": "mesh", "jobs": "1", **run})) for run in runs]
+    print(f"| {name} |", " | ".join(f"{value:.3f}" for value in np.mean(rows, axis=0)), "|", flush=True)
+
+
+def print_groupwise(images: Path, tissues: dict[str, LabelMap]) -> None:
+    """Compare composition with the paper's plain intensity mean, and with method mean, which sharpens it."""
+    with patch("atlascore.templates.mean._SHARPENING", 0):
+        print_row("Intensity mean, unsharpened", images, tissues, [{"method": "mean"}])
+    print_row("Method mean", images, tissues, [{"method": "mean"}])
+    print_row("Composition", images, tissues, [{"method": "composition"}])
+
+
+def table(data: Path) -> None:
+    """Compare the paper's ways to align a cohort, on the slices as they are."""
+    images, tissues = data / "slices/train/images", tissues_in(data)
     targets = np.random.default_rng(0).choice(list(tissues), RANDOM_TARGETS, replace=False)
-    methods = {
-        "Random target": [{"method": "target", "selection.target": str(target)} for target in targets],
-        "Chosen target": [{"method": "target"}],
-        "Intensity mean": [{"method": "mean"}],
-        "Composition": [{"method": "composition"}],
-    }
-    print("| Method | Inverse volume | All |", " | ".join(CLASSES), "|")
-    for name, runs in methods.items():
-        rows = [tissue_overlaps(aligned_labels(train / "images", tissues, {"engine": "mesh", **run})) for run in runs]
-        print(f"| {name} |", " | ".join(f"{value:.3f}" for value in np.mean(rows, axis=0)), "|", flush=True)
+    print(HEADER)
+    print_row("Random target", images, tissues, [{"method": "target", "selection.target": str(n)} for n in targets])
+    print_row("Chosen target", images, tissues, [{"method": "target"}])
+    print_groupwise(images, tissues)
+
+
+def gammas(data: Path) -> None:
+    """Compare the groupwise ones after giving every slice its own gamma, from 0.7 to 1.43."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_varied(data / "slices/train/images", Path(folder), 0.7, with_t2=False)
+        print(HEADER)
+        print_groupwise(Path(folder), tissues_in(data))
+
+
+def write_varied(images: Path, folder: Path, lowest_gamma: float, *, with_t2: bool) -> None:
+    """Copy scans with gammas from the lowest to its inverse, and `with_t2` every third in a T2-like contrast."""
+    scans = sorted(images.iterdir())
+    powers = np.random.default_rng(0).permutation(np.geomspace(lowest_gamma, 1 / lowest_gamma, len(scans)))
+    for index, (scan, gamma) in enumerate(zip(scans, powers, strict=True)):
+        write_image(with_contrast(read_image(scan), gamma, like_t2=with_t2 and index % 3 == 0), folder / scan.name)
 
 
 def with_contrast(image: Image, gamma: float, *, like_t2: bool) -> Image:
@@ -78,12 +110,10 @@ def with_contrast(image: Image, gamma: float, *, like_t2: bool) -> Image:
 def contrasts(data: Path) -> None:
     """Give every third slice a T2-like contrast and every slice its own gamma, from 0.5 to 2."""
     train = data / "slices/train"
-    labels, scans = labels_in(train / "labels"), sorted((train / "images").iterdir())
+    labels = labels_in(train / "labels")
     common = sorted(set.intersection(*(set(own.counts()) for own in labels.values())))
-    gammas = np.random.default_rng(0).permutation(np.geomspace(0.5, 2, len(scans)))
     with tempfile.TemporaryDirectory() as mixed:
-        for index, (scan, gamma) in enumerate(zip(scans, gammas, strict=True)):
-            write_image(with_contrast(read_image(scan), gamma, like_t2=index % 3 == 0), Path(mixed) / scan.name)
+        write_varied(train / "images", Path(mixed), 0.5, with_t2=True)
         print("| Settings | Clean | Mixed | Loss |")
         for settings in (
             {"method": "composition"},
@@ -101,7 +131,7 @@ def contrasts(data: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("experiment", choices=["table", "contrasts"])
+    parser.add_argument("experiment", choices=["table", "gammas", "contrasts"])
     parser.add_argument("data", type=Path, help="the folder that holds slices/ and brain/")
     arguments = parser.parse_args()
-    {"table": table, "contrasts": contrasts}[arguments.experiment](arguments.data)
+    {"table": table, "gammas": gammas, "contrasts": contrasts}[arguments.experiment](arguments.data)

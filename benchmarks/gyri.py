@@ -3,6 +3,8 @@
     python benchmarks/gyri.py [--picture docs/images/gyri.png] [--set absorb.refinements=0]
 
 Builds an atlas by methods mean, tree and absorb with engine demons, and prints how tightly each aligns the images.
+Method mean runs twice: as it does by default, and for as many `--rounds` as cost what absorb does. The picture shows
+the second.
 """
 
 import argparse
@@ -68,13 +70,14 @@ def draw(rows: list[dict[str, np.ndarray]], path: Path) -> None:
 
 
 def main() -> None:
-    """Print one line of JSON per method."""
+    """Print one line of JSON per run. With one worker, no CPU time goes uncounted in a helper process."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--picture", type=Path)
     parser.add_argument("--methods", nargs="+", default=METHODS, choices=METHODS)
+    parser.add_argument("--rounds", type=int, default=24)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     args, cohort = parser.parse_args(), gyri()
-    settings = {"engine": "demons"} | dict(setting.split("=", 1) for setting in args.set)
+    settings = {"engine": "demons", "jobs": 1} | dict(setting.split("=", 1) for setting in args.set)
     examples = {name: cohort[name][0].voxels[0] for name in ("one20", "two20", "three20")}
     atlases, worst = {}, {}
     with tempfile.TemporaryDirectory() as folder:
@@ -82,15 +85,18 @@ def main() -> None:
         images.mkdir()
         for name, (image, _) in cohort.items():
             write_image(image, images / f"{name}.nii.gz")
-        for method in args.methods:
-            config, cpu = atlascore.Config().updated(settings | {"method": method}), time.process_time()
-            atlas = atlascore.build(images, Path(folder, method), config=config)
+        runs = [{"method": method} for method in args.methods]
+        if "mean" in args.methods:
+            runs.append({"method": "mean", "mean.rounds": args.rounds})
+        for number, run in enumerate(runs):
+            method, config, cpu = run["method"], atlascore.Config().updated(settings | run), time.process_time()
+            atlas = atlascore.build(images, Path(folder, str(number)), config=config)
             cpu = time.process_time() - cpu
             warped = np.array([aligned(atlas, name, image).voxels[0] for name, (image, _) in cohort.items()])
             misses = np.sqrt(((warped - warped.mean(0)) ** 2).sum((1, 2)) / np.count_nonzero(warped.mean(0) > 10))
             scores = tissue_scores((aligned(atlas, name, labels) for name, (_, labels) in cohort.items()), ("GM", "WM"))
             spread = {"rms_from_mean": round(float(misses.mean()), 2), "worst": round(float(misses.max()), 2)}
-            print(json.dumps({"method": method, **spread, **scores, "cpu": round(cpu)}), flush=True)
+            print(json.dumps({**run, **spread, **scores, "cpu": round(cpu)}), flush=True)
             atlases[f"atlas by {method}"] = read_image(atlas / "template.nii.gz").voxels[0]
             worst[f"worst fit by {method}"] = warped[misses.argmax()]
     if args.picture:

@@ -1,7 +1,8 @@
 """The experiment of Park et al. (2005): rank 50 deformed copies of one real slice, and compare with the true ranking.
 
-    python benchmarks/target_selection.py DATA [--seeds 0 1 2] [--knots inner|all] [--ants-python PYTHON]
+    python benchmarks/target_selection.py DATA [--seeds 0 1 2] [--knots inner|all] [--defaults]
 
+It ranks as the paper does, by engine tps and every pair, or with `--defaults` as `select` does unless told otherwise.
 With `--ants-python`, an interpreter that has antspyx, it also times 100 ANTs SyN registrations of the same copies.
 """
 
@@ -21,6 +22,7 @@ import atlascore
 
 SIZE, COPIES, KNOTS, MOVE_SD, NOISE_SD = 256, 50, 6, 10.0, 4.0
 CUBIC = BSpline.basis_element(np.arange(-2, 3), extrapolate=False)
+AS_IN_THE_PAPER = {"engine": "tps", "selection.distances": "half"}
 ANTS = """
 import ants, glob, itertools, sys, tempfile, time
 images = [ants.image_read(path) for path in sorted(glob.glob(sys.argv[1] + "/*"))]
@@ -76,12 +78,13 @@ def main() -> None:
     parser.add_argument("--slice", type=int, default=0, help="which of the training slices to copy")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--knots", choices=["inner", "all"], default="inner", help="all adds those on the grid's rim")
+    parser.add_argument("--defaults", action="store_true")
     parser.add_argument("--ants-python")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     args = parser.parse_args()
     pixels = original(sorted((args.data / "slices/train/images").iterdir())[args.slice])
     settings = dict(setting.split("=", 1) for setting in args.set)
-    config = atlascore.Config().updated({"engine": "tps", "selection.distances": "half"} | settings)
+    config = atlascore.Config().updated(({} if args.defaults else AS_IN_THE_PAPER) | settings)
     for seed in args.seeds:
         copies, energies = deformed_copies(pixels, seed, args.knots)
         with tempfile.TemporaryDirectory() as folder:
