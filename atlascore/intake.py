@@ -1,5 +1,6 @@
 """From files to subjects. Every file is read and checked before any long work starts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,6 +14,7 @@ from atlascore.geometry.image import bounding_box
 from atlascore.geometry.intensity import Window, without_padding
 from atlascore.io.cohorts.finding import Source, read_source, source_files
 from atlascore.io.label_names import LabelName, disagreements
+from atlascore.io.labels.likeness import LIKE_LABELS, refuse_among_scans
 from atlascore.registration.bias import bias_corrected
 from atlascore.tasks import Runner, Stored
 from atlascore.templates.cohort import Cohort, Subject
@@ -93,22 +95,25 @@ def read_all(sources: list[Source], runner: Runner, config: Config) -> list[Stor
     """Read and check all subjects, and only then correct their bias. One `InputError` lists every problem."""
     scans: list[Stored] = runner.map("Checking the scans", partial(_checked, config), sources)
     for note in _require_sound(sources, scans):
-        runner.note(note)
+        runner.note(note, warning=note.endswith(LIKE_LABELS))
     return runner.map("Correcting bias", partial(_corrected, config), scans) if config.bias_correction else scans
 
 
-def take_in(sources: list[Source], runner: Runner, config: Config) -> list[Entry]:
-    """Read, check and prepare all subjects. Takes 3% of the run."""
+def take_in(sources: list[Source], runner: Runner, config: Config, company: Sequence[list[str]] = ()) -> list[Entry]:
+    """Read, check and prepare all subjects, who join those with the notes `company`. Takes 3% of the run."""
     runner.expect("Checking the scans", 0.03, (2 + config.bias_correction) * len(sources))
     scans = read_all(sources, runner, config)
     images = runner.map("Preparing the scans", _prepared, scans)
-    entries = []
+    entries, notes = [], {}
     for source, stored, image in zip(sources, scans, images, strict=True):
         scan = stored.load()
         grid = _without_background(scan.image).grid
         view = None if grid.size == scan.view.size else scan.view
         subject = Subject(source.id, image, None if scan.mask is None else MaskOf(stored), np.eye(4), view)
         entries.append(Entry(subject, stored, grid, scan.view, scan.window, scan.labels is not None))
+        notes[source.id] = scan.notes
+    if not config.input.flat_scans:
+        refuse_among_scans(notes, company)
     return entries
 
 

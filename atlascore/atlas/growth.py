@@ -64,7 +64,7 @@ def _drafted(
     earlier = read_sections(old.file("findings.json"))
     template = run.keep("Reading the template", lambda: (old.template(), old.core()))
     grid = template.load()[0].grid
-    entries = take_in(sources, run, config)
+    entries = take_in(sources, run, config, [subject.notes for subject in old.subjects])
     if sources and entries[0].view.ndim != grid.ndim:
         raise InputError(
             f"{sources[0].image} is {entries[0].view.ndim}D, and the atlas is {grid.ndim}D. Keep them apart."

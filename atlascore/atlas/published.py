@@ -16,12 +16,12 @@ from atlascore.geometry.resampling import coverage
 from atlascore.intake import read_trimmed
 from atlascore.io.archives import is_folder
 from atlascore.io.cohorts.finding import Scan, Source, cohort_label_names, read_source, source_files, source_of
-from atlascore.io.cohorts.label_pairs import refuse_a_scan
 from atlascore.io.cohorts.layouts import is_one_scan, some
 from atlascore.io.cohorts.sources import subject_id
 from atlascore.io.files import PathLike
 from atlascore.io.images.volumes import extension, read_raw
 from atlascore.io.label_names import LabelName, named, read_label_names
+from atlascore.io.labels.likeness import LIKE_LABELS, refuse_a_scan
 from atlascore.io.labels.maps import placed_labels
 from atlascore.runner.run import open_run
 from atlascore.tasks import OnProgress
@@ -59,7 +59,7 @@ def build_from_template(
         scan, warnings = _labelled(source, window, config)
         known = read_label_names(table, config.input.encoding) if table else _names_in_folder(source, config)
         for note in scan.notes:
-            run.note(note)
+            run.note(note, warning=note == LIKE_LABELS)
         for warning in warnings:
             run.note(warning, warning=True)
         run.expect("Saving the atlas", 0.95, 1)

@@ -26,6 +26,8 @@ class InputSettings(Settings):
     those that most subjects share. off: do not look for labels in the subjects' DICOM folders."""
     label_geometry: Literal["header", "image"] = "header"
     """Where label maps and masks lie. Choose image if their headers are lost or wrong but their voxels match."""
+    flat_scans: bool = False
+    """Accept images that look like label maps, such as drawn phantoms, among ordinary scans."""
     nifti_form: Literal["auto", "sform", "qform"] = "auto"
     """Which of a NIfTI header's two placements counts where they disagree. auto follows ITK and 3D Slicer."""
     encoding: str | None = None

@@ -11,9 +11,9 @@ from atlascore.evaluation.summary import Assessment
 from atlascore.geometry import LabelMap, Transform, resample_labels
 from atlascore.geometry.intensity import normalised
 from atlascore.io.cohorts.finding import Source, cohort_label_names, read_source, source_files, source_of
-from atlascore.io.cohorts.label_pairs import refuse_a_scan
 from atlascore.io.cohorts.structure_files import with_structures
 from atlascore.io.images.volumes import read_image, read_labels, write_image
+from atlascore.io.labels.likeness import LIKE_LABELS, refuse_a_scan
 from atlascore.io.transforms.hdf5 import read_transform
 from atlascore.registration.moments import FOREGROUND
 from atlascore.runner.folder import Folder
@@ -65,14 +65,15 @@ class RegistrationStudy:
                 "Give the image that came first in atlascore register."
             )
         by_labels = Assessment()
-        if self.moving_labels and self.fixed.labels and scan.labels:
-            refuse_a_scan(self.fixed.labels, scan.labels)
+        if self.moving_labels and scan.labels:
             by_labels = self._score(self.moving_labels, scan.labels, transform)
         fixed = normalised(scan.image)
         correlation = local_correlation(fixed, normalised(warped))
         write_image(correlation, self.out / "local_correlation.nii.gz")
         mean = float(correlation.voxels[fixed.voxels > FOREGROUND].mean(dtype=float))
-        return Assessment({"local_correlation": mean}, [registration_checks(scan.image, warped, transform)]) + by_labels
+        checks = [registration_checks(scan.image, warped, transform)]
+        doubts = [f"{self.fixed.id}: {LIKE_LABELS}"] * (LIKE_LABELS in scan.notes)
+        return Assessment({"local_correlation": mean}, checks, attention=doubts) + by_labels
 
     def _score(self, path: Path, truth: LabelMap, transform: Transform) -> Assessment:
         moving = read_labels(path, settings=self.config.input, structures=self.fixed.structures)

@@ -10,6 +10,7 @@ from atlascore.geometry import Grid, Image, LabelMap, resample_labels
 from atlascore.geometry.grid import Box
 from atlascore.io.cohorts.finding import Source
 from atlascore.io.cohorts.sources import without_paths
+from atlascore.io.labels.likeness import LIKE_LABELS
 from atlascore.io.labels.slicer_outputs import box_in_world
 from atlascore.report.previews import labelled_preview
 from atlascore.report.segment import ScanRow
@@ -50,6 +51,8 @@ def measure(library: Library, name: str, arrival: Arrival, scan: Placed, drawn: 
     volumes = {value: counts.get(value, 0) * arrival.view.voxel_volume for value in library.wanted}
     cohort, sure = atlas.volumes, drawn.confidence.voxels[inside]
     covered = library.region.load().share_within(arrival.view, arrival.from_template)
+    is_flat_usual = library.config.input.flat_scans or any(LIKE_LABELS in subject.notes for subject in atlas.subjects)
+    flags = [LIKE_LABELS] * (LIKE_LABELS in arrival.notes and not is_flat_usual) + flags
     row = ScanRow(
         name,
         arrival.fit,
@@ -58,7 +61,7 @@ def measure(library: Library, name: str, arrival: Arrival, scan: Placed, drawn: 
         preview=labelled_preview(scan.block(), drawn.found, atlas.label_names, drawn.confidence),
         volumes=volumes,
         percentiles=checks.percentiles(volumes, cohort if atlas.has_cohort else []),
-        notes=arrival.notes,
+        notes=[note for note in arrival.notes if note not in flags],
         ndim=atlas.ndim,
     )
     sums = np.bincount(np.searchsorted(library.wanted, drawn.found.voxels[inside]), sure)

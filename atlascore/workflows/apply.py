@@ -12,6 +12,7 @@ from atlascore.io.files import PathLike
 from atlascore.io.images.moving import moved_labels, moved_values, read_grid, write_moved
 from atlascore.io.images.volumes import check_writable, read_raw
 from atlascore.io.in_memory import ImageLike, ImagesLike, taking_images
+from atlascore.io.labels.likeness import looks_like_labels
 from atlascore.io.points.meshes import is_mesh, read_mesh
 from atlascore.io.points.reading import is_point_file, read_points, require_same_kind
 from atlascore.io.transforms.foreign import read_chain
@@ -70,6 +71,8 @@ def _move_image(
     moved, reached = (moved_labels if labels else moved_values)(path, source, grid, mapping, config)
     for note in dict.fromkeys(notes + moved.notes):
         tell(Progress("note", note))
+    if not (labels or source.channels or config.apply.interpolation == "nearest") and looks_like_labels(source.voxels):
+        tell(Progress("warning", f"{path} looks like a label map, whose values must not blend. If so, add --labels."))
     if not reached:
         message = f"Nothing of {path} lands on the grid of {like}. Check the transforms' direction and their order."
         tell(Progress("warning", message))

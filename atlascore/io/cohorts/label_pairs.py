@@ -19,6 +19,7 @@ from atlascore.io.dicom.signature import dicom_files, dicom_label_files, holds_l
 from atlascore.io.files import MAX_VOXELS, entries, folded
 from atlascore.io.images.volumes import extension, read_raw
 from atlascore.io.label_names import LabelName
+from atlascore.io.labels.likeness import refuse_a_scan
 from atlascore.io.labels.maps import placed_labels
 from atlascore.io.labels.structures import Choice
 from atlascore.io.raw import Raw
@@ -26,7 +27,6 @@ from atlascore.io.tables import read_table
 
 _SEGMENTED = "labels.nii.gz"
 _ENDING = re.compile(r"[-_. ](seg|segmentation|dseg|labels?|mask|gt|truth|manual|auto|pred|prediction)$")
-_MANY_LABELS = 100
 
 
 @dataclass(frozen=True)
@@ -192,17 +192,6 @@ def _unique_by(key: Callable[[str], str], names: list[str]) -> dict[str, str]:
 def _around_both(first: Grid, second: Grid) -> Grid:
     grid = first.cropped(first.box_around(np.vstack([first.corners(), second.corners()])))
     return grid if grid.size <= MAX_VOXELS else first
-
-
-def refuse_a_scan(path: Path, labels: LabelMap) -> None:
-    """Scans are often whole numbers too, but unlike labels they change from most voxels to the next."""
-    here, beside = labels.voxels[..., 1:], labels.voxels[..., :-1]
-    changing = np.count_nonzero((here != beside) & (here > 0) & (beside > 0)) > 0.6 * np.count_nonzero(here)
-    if changing and (count := len(labels.counts())) > _MANY_LABELS:
-        raise InputError(
-            f"{path} looks like a scan, not a label map: it has {count} values, and most voxels differ from their "
-            "neighbours. Give the label map, or the folder that register wrote to check a registration."
-        )
 
 
 def _require_same_numbering(pair: LabelPair, found: dict[int, LabelName], truth: dict[int, LabelName]) -> None:

@@ -15,6 +15,7 @@ from atlascore.io import archives
 from atlascore.io.dicom.signature import dicom_files
 from atlascore.io.files import reading
 from atlascore.io.images.volumes import Scan, extension, read_raw, scan_of
+from atlascore.io.labels.likeness import LIKE_LABELS, looks_like_labels, refuse_a_scan
 from atlascore.io.labels.maps import onto, placed_labels
 from atlascore.io.labels.structures import EVERYTHING, Choice
 from atlascore.io.raw import ForeignLabelsError, Raw
@@ -107,6 +108,8 @@ def read_source(source: Source, settings: InputSettings) -> Scan:
         scan = scan_of(source.image, raw)
         if (value := scan.image.voxels.min()) == scan.image.voxels.max():
             problems.append(f"{source.image} is empty: every voxel is {value:g}. Export it again, or leave it out.")
+        elif looks_like_labels(raw.voxels):
+            scan = replace(scan, notes=[*scan.notes, LIKE_LABELS])
     except InputError as error:
         problems.append(str(error))
     for attach, path, structures in (
@@ -141,6 +144,7 @@ def _with_labels(scan: Scan, image: Raw, path: Path, marks: Raw, settings: Input
         return replace(scan, notes=[*notes, "It has none of the chosen structures, so it shapes the template only."])
     if not labels.voxels.any():
         raise InputError(f"{path} is empty: no voxel has a label. Export it again, or remove it to go without labels.")
+    refuse_a_scan(path, labels)
     return replace(scan, labels=labels, notes=notes, label_names=marks.label_names)
 
 
