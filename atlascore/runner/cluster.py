@@ -135,7 +135,7 @@ class Cluster:
             raise SetbackError(f"{state} {remedy}, and {_RESUME}")
         if waited >= _REMINDER_SECONDS * (self._reminders + (not self._had_workers)):
             self._reminders += 1
-            end = f", or the run stops in {dask.utils.format_time(self._patience - waited)}" * self._had_workers
+            end = f", or the run stops in {(self._patience - waited) / 60:.0f} min" * self._had_workers
             self._note(f"{state} {remedy}{end}. The work so far is saved.", warning=True)
         return False
 
