@@ -10,6 +10,9 @@ from atlascore.atlas.stored import Atlas
 from atlascore.intake import inputs_of
 from atlascore.io.cohorts.finding import find_scans
 from atlascore.io.files import atomic
+from atlascore.io.ledger import during_turn
+from atlascore.io.tables import write_csv
+from atlascore.runner.folder import Folder
 from atlascore.runner.run import open_run
 from atlascore.workflows import demo
 from benchmarks.long_runs import differences
@@ -138,3 +141,15 @@ def test_the_demo_keeps_a_changed_scan(tmp_path, monkeypatch):
     demo.write_demo_scans(tmp_path)
     assert truth.read_bytes() == mine
     assert (tmp_path / "new/label_names.csv").exists()
+
+
+def test_a_killed_runs_job_loses_its_turn_once_the_next_run_begins(tmp_path):
+    killed = Folder(tmp_path)
+    killed.state.mkdir()
+    never_left = killed.turn()
+    turn = never_left.__enter__()
+    with during_turn(turn):
+        write_csv(killed.state / "early.csv", ["stale"], [])
+    with open_run(tmp_path, "build", {}, FAST), pytest.raises(InputError, match="taken over"), during_turn(turn):
+        write_csv(tmp_path / "late.csv", ["stale"], [])
+    assert [path.name for path in tmp_path.rglob("*.csv")] == ["early.csv"]
