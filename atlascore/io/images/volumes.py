@@ -141,9 +141,8 @@ def scan_of(path: Path, raw: Raw) -> Scan:
             raise InputError(f"{path} is empty: none of its voxels is a number. Export it again.")
         image.voxels[~finite] = lowest = image.voxels[finite].min()
         count = finite.size - np.count_nonzero(finite)
-        notes.append(
-            f"{count} voxels of {path.name} are NaN or infinite. They were given its lowest value, {lowest:g}."
-        )
+        shown = path.name if extension(path) else "the scan"  # A DICOM folder may be named after its patient.
+        notes.append(f"{count} voxels of {shown} are NaN or infinite. They were given its lowest value, {lowest:g}.")
     grid = squared(raw.grid)
     if skew(raw.grid) <= SKEW_TOLERANCE:
         return Scan(Image(grid, image.voxels), notes=notes)
