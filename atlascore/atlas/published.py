@@ -18,6 +18,8 @@ from atlascore.io.archives import is_folder
 from atlascore.io.cohorts.finding import Scan, Source, cohort_label_names, read_source, source_files, source_of
 from atlascore.io.cohorts.layouts import is_one_scan, some
 from atlascore.io.cohorts.sources import subject_id
+from atlascore.io.cohorts.structure_files import with_structures
+from atlascore.io.dicom.signature import dicom_label_files
 from atlascore.io.files import PathLike
 from atlascore.io.images.volumes import extension, read_raw
 from atlascore.io.label_names import LabelName, named, read_label_names
@@ -56,9 +58,10 @@ def build_from_template(
     with open_run(out, "build", inputs, config, progress) as run:
         if run.finished:
             return
-        scan, warnings = _labelled(source, window, config)
         known = read_label_names(table, config.input.encoding) if table else _names_in_folder(source, config)
-        for note in scan.notes:
+        (source,), notes = with_structures([source], config.input, lambda: known)
+        scan, warnings = _labelled(source, window, config)
+        for note in notes + scan.notes:
             run.note(note, warning=note == LIKE_LABELS)
         for warning in warnings:
             run.note(warning, warning=True)
@@ -91,7 +94,10 @@ def _labelled(source: Source, window: Window, config: Config) -> tuple[Scan, lis
         scan = read_source(source, config.input)
         labels = scan.labels
     except InputError:  # If the grid was not the cause, the same error comes again.
-        scan, raw = read_source(replace(source, labels=None), config.input), read_raw(path, config.input, labels=True)
+        if dicom_label_files(path):  # Those are drawn on the template's grid, whatever their own.
+            raise
+        scan = read_source(replace(source, labels=None), config.input)
+        raw = read_raw(path, config.input, labels=True, structures=source.structures)
         own, grid = placed_labels(path, raw, None, config.input)[0], scan.image.grid
         if own.grid.ndim != grid.ndim or not own.voxels.any() or extension(path) in (".png", ".bmp"):
             raise

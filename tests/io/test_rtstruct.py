@@ -31,12 +31,13 @@ TABLE = (
 # Blobs with holes, islands in holes, single pixels and pixels that touch at a corner.
 SMOOTH = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=(6, 48, 52)), (0.5, 1.5, 1.5))
 TRUTH = np.select([SMOOTH > 0.12, SMOOTH > -0.08], [17, 40]).astype(np.uint16)
+pytestmark = pytest.mark.filterwarnings("ignore:The value length")
 SERIES = {
     "axial": lambda: classic(TRUTH, axes=np.eye(3), Modality="CT"),
     "oblique": lambda: classic(TRUTH, SpecificCharacterSet="ISO_IR 100", PatientName="Müller^Zoë"),
     "enhanced": lambda: enhanced(classic(TRUTH)[::-1]),
     "tilted": lambda: classic(TRUTH, TILTED, Modality="CT"),
-    "anonymised": lambda: classic(TRUTH, PatientName=None, PatientIdentityRemoved="YES"),
+    "anonymised": lambda: classic(TRUTH, PatientName=None, PatientIdentityRemoved="YES", StudyID="x" * 20),
 }
 
 

@@ -96,3 +96,18 @@ def test_imported_files_are_a_cohort_with_the_same_labels(clinic, tmp_path):
         scan = read_source(source, InputSettings())
         truth = read_labels(clinic / "truth" / f"{int(Path(source.image).name[0]) - 1}.nii.gz", scan.image.grid)
         np.testing.assert_array_equal(scan.labels.voxels, truth.voxels)
+
+
+def test_one_structure_set_serves_register_apply_and_a_template(clinic, tmp_path):
+    scan, folder = clinic / "new/Quillfeather 3.zip", clinic / "out/new"
+    drawn = shutil.copy(folder / "rtstruct.dcm", tmp_path / "Zebedee Quillfeather.dcm")
+    expected, out = read_labels(folder / "labels.nii.gz"), tmp_path / "out"
+    rigid = FAST.updated({"engine": "rigid"})
+    atlascore.register(scan, scan, out / "pair", fixed_labels=drawn, moving_labels=drawn, config=rigid)
+    scores = atlascore.evaluate(out / "pair", scan, out=out / "scores", fixed_labels=drawn, moving_labels=drawn)
+    assert scores.summary["dice"] == 1
+    atlascore.apply(drawn, out / "pair/to_fixed.h5", scan, out / "moved.nii.gz", labels=True)
+    atlascore.build(scan, out / "atlas", labels=drawn)
+    np.testing.assert_array_equal(read_labels(out / "atlas/labels.nii.gz", expected.grid).voxels, expected.voxels)
+    assert dice(read_labels(out / "moved.nii.gz", expected.grid).voxels == 1, expected.voxels == 1) > 0.98
+    assert identifying(out) == []

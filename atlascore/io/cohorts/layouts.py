@@ -92,7 +92,8 @@ def folder_sources(
     known |= {*loose, *folders, *drawn}
     if passed := [path for path in listing if path not in known]:
         # Beside DICOM, the name of a stray file may well be a patient's.
-        what = f"{len(passed)} files or folders" if loose or folders or packed else some([path.name for path in passed])
+        is_private = loose or folders or packed or drawn or any(any(dicom_files(path)) for path in passed)
+        what = f"{len(passed)} files or folders" if is_private else some([path.name for path in passed])
         remarks.notes.append(f"Passed over in {folder}, as neither image files nor DICOM: {what}.")
     beside = marks_among(images + loose + folders)
     no_scans = {marks.path for marks in beside}

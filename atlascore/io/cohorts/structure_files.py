@@ -41,7 +41,8 @@ def with_structures(
     labelled = [source for source in sources if source.labels]
     listings = listings_of([(source.labels, source.image) for source in labelled if source.labels], settings)
     if not listings:
-        return sources, []
+        unused = "input.structures is not used: no labels are an RT structure set, a SEG or a .seg.nrrd."
+        return sources, [unused] * bool(settings.structure_table and all(_is_plain(own.labels) for own in labelled))
     known = {**names(), **(atlas_names or {})}
     try:
         choice, notes = choose(list(listings.values()), settings, known, only_known=bool(atlas_names))

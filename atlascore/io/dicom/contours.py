@@ -178,7 +178,7 @@ def _axes(normal: np.ndarray) -> np.ndarray:
 def _lattice(grid: Grid, normal: np.ndarray) -> Grid:
     """Give the pixels to fill contours on: the grid's own if its slices are parallel to them, or else finer ones."""
     if (axis := planes.axis_along(grid, normal)) is None:
-        return Grid((1, 1, 1), np.r_[1, grid.finest / 4, grid.finest / 4], grid.origin, _axes(normal))
+        return Grid((1, 1, 1), np.r_[1, grid.finest / 2, grid.finest / 2], grid.origin, _axes(normal))
     others = [other for other in range(3) if other != axis]
     return Grid((1, 1, 1), np.r_[1, grid.spacing[others]], grid.origin, np.c_[normal, grid.axes[:, others]])
 

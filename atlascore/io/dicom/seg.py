@@ -1,5 +1,6 @@
 """Writing labels as a DICOM Segmentation, which carries the patient's identity."""
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -42,6 +43,13 @@ _MUST_BE_PRESENT = (
     "StudyDate",
     "StudyTime",
 )
+_FORMS = {
+    **dict.fromkeys(("AccessionNumber", "StudyID"), ".{,16}"),
+    **dict.fromkeys(("PatientBirthDate", "StudyDate"), r"[12]\d{7}"),
+    "StudyTime": r"(\d\d){1,3}(\.\d{1,6})?",
+    "StudyDescription": ".{,64}",
+}
+"""What the standard allows in elements that anonymisers spoil. A spoilt one is left empty."""
 _COPIED = ("Modality", "LossyImageCompression", "LossyImageCompressionRatio", "LossyImageCompressionMethod")
 _STUDY_GROUPS = (0x0008, 0x0010, 0x0012, 0x0020, 0x0032, 0x0038)
 _SERIES_NUMBER_OFFSET = 1000
@@ -116,6 +124,9 @@ def patient_and_study(header: Dataset) -> Dataset:
     for tag in header.keys():  # noqa: SIM118 - a dataset iterates over elements, parsing each
         if tag.group in _STUDY_GROUPS and values(header, tag):
             common[tag] = header[tag]
+    for keyword, form in _FORMS.items():
+        if keyword in common and not re.fullmatch(form, text(common, keyword)):
+            del common[keyword]
     for keyword in _MUST_BE_PRESENT:
         common.setdefault(keyword, None)
     if text(common, "PatientIdentityRemoved") == "YES" and "DeidentificationMethodCodeSequence" not in common:

@@ -33,7 +33,7 @@ def choose(
         entries, reason = read_structure_table(Path(table), settings.encoding), "listed in input.structures"
     elif only_known and own_names:
         entries = [Entry(label.name, [label.name], value) for value, label in known.items()]
-        reason = "named like the labels that they join"
+        reason = "whose names already have a label value"
     else:
         entries, reason = _shared(listings), "that more than half of the subjects have"
     trial = Choice(tuple(Wanted(n, LabelName(e.name, (0, 0, 0)), tuple(e.aliases)) for n, e in enumerate(entries)))

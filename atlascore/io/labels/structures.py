@@ -98,7 +98,10 @@ def name_key(name: str) -> str:
     parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", bare).casefold()
     words = re.findall(r"[^\W_]+|\+", re.sub(r"(?<=\d)[\W_]+(?=\d)", "+", parted))
     sides = sorted(_SIDES[word] for word in words if word in _SIDES)
-    return "".join([*(word for word in words if word not in _SIDES), *sides]) or plain(name)
+    rest = "".join(word for word in words if word not in _SIDES)
+    if not sides and (joined := re.search("^(left|right|lt|rt)|(left|right|lt|rt)$", rest)):  # As in LTPAROTID.
+        rest, sides = rest[: joined.start()] + rest[joined.end() :], [_SIDES[joined[0]]]
+    return "".join([rest, *sides]) or plain(name)
 
 
 def listed(names: Sequence[str]) -> str:
