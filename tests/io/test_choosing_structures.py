@@ -5,10 +5,11 @@ import pytest
 
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
-from atlascore.geometry import LabelMap
+from atlascore.geometry import Grid, Image, LabelMap
 from atlascore.io.cohorts.finding import Source, find_cohort, read_source
 from atlascore.io.images.volumes import write_image
 from atlascore.io.label_names import LabelName
+from atlascore.io.labels.slicer_outputs import Segment, write_layers
 from atlascore.io.labels.structure_table import read_structure_table
 from atlascore.io.labels.structures import name_key
 from tests.io.dicom_labels import block, structure_set
@@ -159,3 +160,27 @@ def test_a_set_of_another_scan_in_the_folder_is_passed_over(cohort):
 def test_a_structure_set_is_a_mask_of_all_its_structures(cohort):
     scan = read_source(Source("a", cohort / "a", mask=cohort / "a/plan/RS000"), InputSettings())
     assert scan.mask.voxels.all()
+
+
+def test_a_structure_set_beside_its_subjects_folder_is_paired_and_is_no_scan(cohort):
+    for name in PLANS:
+        (cohort / name / "plan/RS000").rename(cohort / f"{name}_rtstruct.dcm")
+    scans, _ = read(cohort)
+    assert {name: len(sizes(scan)) for name, scan in scans.items()} == {"a": 3, "b": 3, "c": 1}
+
+
+def test_slicer_segmentations_go_by_name_once_one_of_them_overlaps(tmp_path):
+    grid = Grid.upright((4, 10, 12))
+    left, target = np.zeros((2, *grid.shape), np.uint8)
+    left[1:3, 1:4, 1:4], target[1:3, 2:9, 2:7] = 1, 1
+    files = {
+        "a": ([target, left], [(1, "PTV", 0), (1, "Parotid_L", 1)]),
+        "b": ([np.where(left, 1, 2 * target)], [(1, "Lt Parotid", 0), (2, "ptv", 0)]),
+    }
+    for name, (layers, segments) in files.items():
+        write_image(Image(grid, noise(shape=grid.shape)), tmp_path / f"{name}.nii.gz")
+        whole = tuple(slice(0, n) for n in grid.shape)
+        listed = [Segment(value, LabelName(called, (9, 9, 9)), whole, layer) for value, called, layer in segments]
+        write_layers(grid, np.stack(layers, -1), listed, tmp_path / f"{name}.seg.nrrd")
+    scans, _ = read(tmp_path)
+    assert sizes(scans["a"]) == sizes(scans["b"]) == {(1, "Parotid_L"): 18, (2, "PTV"): 62}

@@ -49,6 +49,8 @@ class Segmentation:
             self._owners = [next(iter(segments))] * len(groups)
         if self._type == "LABELMAP":
             self._numbers = [n for n in segments if n != (number(dataset, "PixelPaddingValue") or 0)]
+        elif not set(self._owners) <= set(segments):
+            raise ValueError("a frame belongs to no segment")
         else:
             self._numbers = [n for n in segments if n in self._owners]
         self.structures = [_structure(segments[n], n, self._type == "LABELMAP") for n in self._numbers]
