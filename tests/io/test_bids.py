@@ -1,5 +1,9 @@
+import json
+import shutil
+
 import pytest
 
+import atlascore
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.io.cohorts.finding import cohort_label_names, find_cohort, find_scans, read_source
@@ -100,3 +104,14 @@ def test_the_real_cord_labels_lie_on_the_scan_of_each_contrast(real_data, suffix
     assert [source.labels is not None for source in sources.values()] == [True, False, False]
     assert stem(sources["sub-unf01"].labels) == f"sub-unf01_{suffix}_seg-manual"
     assert read_source(sources["sub-unf01"], InputSettings()).labels.voxels.any()
+
+
+def test_segment_takes_the_suffix_that_the_atlas_was_built_from(atlas_2d, unseen_2d, tmp_path):
+    index = shutil.copytree(atlas_2d, tmp_path / "atlas") / "atlas.json"
+    manifest = json.loads(index.read_text())
+    manifest["settings"]["input"]["suffix"] = "T2w"
+    index.write_text(json.dumps(manifest))
+    study = lay_out(tmp_path / "study", "sub-a_T1w", "sub-a_T2w")  # The T1w stays empty, and could not be read.
+    shutil.copy(unseen_2d / "images/phantom10.nii.gz", study / "sub-a/anat/sub-a_T2w.nii.gz")
+    atlascore.segment(study, index.parent, tmp_path / "out", config=atlascore.Config(fusion="vote"))
+    assert (tmp_path / "out/sub-a/labels.nii.gz").is_file()
