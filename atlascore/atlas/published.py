@@ -73,7 +73,8 @@ def _parts(scan: Scan, window: Window, known: dict[int, LabelName], config: Conf
     assert scan.labels is not None
     grid, counts = scan.image.grid, scan.labels.counts()
     covered = np.ones(grid.shape, bool) if scan.mask is None else scan.mask.voxels > 0
-    volumes = {value: VolumeNorm(subjects=1, median=n * grid.voxel_volume, spread=0) for value, n in counts.items()}
+    sizes = {value: float(f"{count * grid.voxel_volume:.8g}") for value, count in counts.items()}
+    volumes = {value: VolumeNorm(subjects=1, median=size, spread=0) for value, size in sizes.items()}
     return TemplateOnly(
         without_padding(scan.image),
         window,

@@ -16,7 +16,7 @@ def export(atlas: PathLike, out: PathLike, *, config: Config | None = None, prog
     The result holds no subject's scan, picture, transform or id. `segment` works with it, though less accurately.
     """
     source = Atlas.open(atlas)
-    source.require_subjects("there is nothing to take out. Share the folder as it is")
+    source.require_subjects("an export would hold the same: its template and labels")
     plain = Config(jobs=config and config.jobs)  # The run's record lists its settings, and they may hold paths.
     with open_run(out, "export", {"the atlas": [source.file("atlas.json")]}, plain, progress) as run:
         for caution in (said := cautions(source)):
