@@ -1,6 +1,6 @@
 """Prada and Grupp's table of box rules, as `atlascore segment` gives them with each of their registrations.
 
-    python benchmarks/boxes.py DATA/brain [--subjects 5] [--only midsagittal] [--rules median majority]
+    python benchmarks/boxes.py DATA/brain [--subjects 5] [--registrations midsagittal] [--rules median majority]
 
 An atlas is built of the first training scans, and the command segments every test scan, once per cell of the table.
 The score of a box in `volumes.csv` is its intersection over union with the box of the test scan's own label.
@@ -8,6 +8,7 @@ The score of a box in `volumes.csv` is its intersection over union with the box 
 
 import argparse
 import csv
+import json
 import resource
 import subprocess
 import sys
@@ -27,10 +28,13 @@ REGISTRATIONS = {
 RULES = ["lowest_ssd", "cumulative", "median", "majority"]
 
 
-def atlascore(*words: object) -> float:
-    """Run a command, and give its CPU seconds."""
+def atlascore(out: Path, *words: object) -> float:
+    """Run a command, and give its CPU seconds. A scan that is only flagged has its results, and counts."""
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    subprocess.run([sys.executable, "-m", "atlascore_cli", *map(str, words)], check=True, stdout=subprocess.DEVNULL)
+    command = [sys.executable, "-m", "atlascore_cli", *map(str, words), "-o", out, "--progress", "none", "--jobs", "1"]
+    status, outcomes = subprocess.call(command, stdout=subprocess.DEVNULL), out / "status.json"
+    if status and (not outcomes.exists() or json.loads(outcomes.read_text("utf-8"))["failed"]):
+        sys.exit(f"atlascore {words[0]} failed.")
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
@@ -39,7 +43,7 @@ def build(train: Path, subjects: int, folder: Path) -> Path:
     rows = [[path, train / "labels" / path.name] for path in sorted((train / "images").iterdir())[:subjects]]
     with (folder / "cohort.csv").open("w", newline="") as file:
         csv.writer(file).writerows([["image", "labels"], *rows])
-    atlascore("build", folder / "cohort.csv", "-o", folder / "atlas", "--preset", "fast")
+    atlascore(folder / "atlas", "build", folder / "cohort.csv", "--preset", "fast")
     return folder / "atlas"
 
 
@@ -73,7 +77,7 @@ def main() -> None:
     parser.add_argument("cohort", type=Path, help="folder with train/ and test/, each with images/ and labels/")
     parser.add_argument("--labels", type=int, nargs="+", default=[59, 60], help="default: the thalami of MICCAI 2012")
     parser.add_argument("--subjects", type=int, default=5, help="default: as many as the paper has for each scan")
-    parser.add_argument("--only", choices=REGISTRATIONS, nargs="+", default=list(REGISTRATIONS))
+    parser.add_argument("--registrations", choices=REGISTRATIONS, nargs="+", default=list(REGISTRATIONS))
     parser.add_argument("--rules", choices=RULES, nargs="+", default=RULES)
     args = parser.parse_args()
     test = args.cohort / "test"
@@ -83,10 +87,10 @@ def main() -> None:
         common = ["--atlas", atlas, "--fusion", "vote", "--set", f"segment.structures={args.labels}"]
         common += ["--set", f"segment.subjects={args.subjects}"]
         print("| registration | rule | box overlap | Dice of the vote | CPU s a scan |\n|---|---|---|---|---|")
-        for name in args.only:
+        for name in args.registrations:
             for rule in args.rules:
                 out, flags = Path(folder, f"{name} {rule}"), [*REGISTRATIONS[name], "--set", f"segment.boxes={rule}"]
-                cpu = atlascore("segment", *scans, "-o", out, *common, *flags) / len(scans)
+                cpu = atlascore(out, "segment", *scans, *common, *flags) / len(scans)
                 overlap, dice = scores(out, test / "labels")
                 print(f"| {name} | {rule} | {overlap:.3f} | {dice:.3f} | {cpu:.1f} |", flush=True)
 
