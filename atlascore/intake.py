@@ -1,7 +1,7 @@
 """From files to subjects. Every file is read and checked before any long work starts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -10,13 +10,14 @@ import numpy as np
 from atlascore.config import Config
 from atlascore.errors import Failure, InputError
 from atlascore.geometry import Grid, Image, LabelMap
-from atlascore.geometry.image import bounding_box
+from atlascore.geometry.image import Layer, bounding_box
 from atlascore.geometry.intensity import Window, without_padding
 from atlascore.io.cohorts.finding import Source, read_source, source_files
 from atlascore.io.label_names import LabelName, disagreements
 from atlascore.io.labels.likeness import LIKE_LABELS, refuse_among_scans
 from atlascore.registration.bias import bias_corrected
-from atlascore.tasks import Runner, Stored
+from atlascore.registration.channels import UNRELATED, overlay
+from atlascore.tasks import Held, Runner, Stored
 from atlascore.templates.cohort import Cohort, Subject
 from atlascore.templates.common_space import common_space
 
@@ -38,6 +39,10 @@ class Trimmed:
     label_names: dict[int, LabelName]
     skewed_grid: Grid | None = None
     """The file's own grid, where that is skewed and the scan was resampled from it."""
+    channels: dict[str, Window] = field(default_factory=dict)
+    """The windows of the channels that `image` carries."""
+    detail: dict[str, float] = field(default_factory=dict)
+    """How many voxels each of those had, as it was read, for one of the main scan's."""
 
     def prepared(self) -> Image:
         """Give the scan as engines see it."""
@@ -57,11 +62,14 @@ class Entry:
     labelled: bool
     stand_in: Stored[Image] | None = None
     """A prepared image to average in place of the scan, whose contrast is not the cohort's."""
+    channels: dict[str, Window] = field(default_factory=dict)
+    person: str | None = None
 
 
 def inputs_of(sources: list[Source]) -> dict[str, list[Path]]:
     """Give each subject's files, as `open_run` wants them."""
-    return {source.id: source_files(source) for source in sources}
+    inputs = {source.id: source_files(source) for source in sources}
+    return inputs | {f"(channel {name})": [] for source in sources for name, _ in source.channels}
 
 
 def read_trimmed(source: Source, config: Config) -> Trimmed:
@@ -91,6 +99,32 @@ def corrected(scan: Trimmed, config: Config) -> Trimmed:
     return replace(scan, image=image, window=Window.of(_without_background(image)))
 
 
+def read_channels(source: Source, ndim: int, config: Config) -> dict[str, Trimmed]:
+    """Read and check a subject's further scans. The settings that choose among volumes are the main scan's alone."""
+    plain = config.updated({"input.channel": None, "input.series": None})
+    scans = {name: read_trimmed(Source(source.id, path), plain) for name, path in source.channels}
+    for name, path in source.channels:
+        if (own := scans[name].view.ndim) != ndim:
+            raise InputError(f"{path}, its channel {name}, is {own}D, and its main scan is {ndim}D. Leave it out.")
+    return scans
+
+
+def with_channels(scan: Trimmed, source: Source, config: Config) -> Trimmed:
+    """Align a subject's further scans rigidly to its main one, and lay them on that one's grid."""
+    layers, windows, detail, notes = {}, {}, {}, list(scan.notes)
+    for name, read in read_channels(source, scan.view.ndim, config).items():
+        own = corrected(read, config)
+        found = overlay(scan.prepared(), scan.mask, own.prepared(), own.mask)
+        notes += [f"Channel {name}: {note}" for note in [*own.notes, *found.notes] if note != LIKE_LABELS]
+        if found.fits:
+            subject = Subject(name, Held(own.image), None if own.mask is None else Held(own.mask), np.eye(4), own.view)
+            image, known = subject.on(scan.image.grid, found.transform)
+            scaled = (image.voxels - np.float32(own.window.low)) / np.float32(own.window.high - own.window.low)
+            layers[name], windows[name] = Layer(scaled, known), own.window
+            detail[name] = scan.view.voxel_volume / own.view.voxel_volume
+    return replace(scan, image=replace(scan.image, channels=layers), channels=windows, detail=detail, notes=notes)
+
+
 def read_all(sources: list[Source], runner: Runner, config: Config) -> list[Stored[Trimmed]]:
     """Read and check all subjects, and only then correct their bias. One `InputError` lists every problem."""
     scans: list[Stored] = runner.map("Checking the scans", partial(_checked, config), sources)
@@ -103,6 +137,8 @@ def take_in(sources: list[Source], runner: Runner, config: Config, company: Sequ
     """Read, check and prepare all subjects, who join those with the notes `company`. Takes 3% of the run."""
     runner.expect("Checking the scans", 0.03, (2 + config.bias_correction) * len(sources))
     scans = read_all(sources, runner, config)
+    if any(source.channels for source in sources):
+        scans = _all_with_channels(sources, scans, runner, config)
     images = runner.map("Preparing the scans", _prepared, scans)
     entries, notes = [], {}
     for source, stored, image in zip(sources, scans, images, strict=True):
@@ -112,6 +148,8 @@ def take_in(sources: list[Source], runner: Runner, config: Config, company: Sequ
         subject = Subject(source.id, image, None if scan.mask is None else MaskOf(stored), np.eye(4), view)
         entries.append(Entry(subject, stored, grid, scan.view, scan.window, scan.labels is not None))
         notes[source.id] = scan.notes
+        subject = replace(subject, channels=tuple(scan.channels))
+        entries[-1] = replace(entries[-1], subject=subject, channels=scan.channels, person=source.person)
     if not config.input.flat_scans:
         refuse_among_scans(notes, company)
     return entries
@@ -143,7 +181,9 @@ def _without_background(image: Image) -> Image:
 
 def _checked(config: Config, source: Source) -> Trimmed | Failure:
     try:
-        return read_trimmed(source, config)
+        scan = read_trimmed(source, config)
+        read_channels(source, scan.view.ndim, config)
+        return scan
     except InputError as error:
         return Failure(str(error))
 
@@ -170,6 +210,21 @@ def _require_sound(sources: list[Source], scans: list[Stored]) -> list[str]:
     if problems:
         raise InputError("\n".join(problems))
     return notes
+
+
+def _all_with_channels(
+    sources: list[Source], scans: list[Stored[Trimmed]], runner: Runner, config: Config
+) -> list[Stored[Trimmed]]:
+    runner.expect("Aligning the channels", 0.02, 2 * len(sources))
+    found = runner.map("Aligning the channels", partial(_with_channels, config), list(zip(scans, sources, strict=True)))
+    for source, before, after in zip(sources, scans, found, strict=True):
+        for note in after.load().notes[len(before.load().notes) :]:
+            runner.note(f"{source.id}: {note}", warning=note.endswith(UNRELATED))
+    return found
+
+
+def _with_channels(config: Config, item: tuple[Stored[Trimmed], Source]) -> Trimmed:
+    return with_channels(item[0].load(), item[1], config)
 
 
 def _corrected(config: Config, scan: Stored) -> Trimmed:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from atlascore.atlas import members, shared_files
+from atlascore.atlas import channels, members, shared_files
 from atlascore.atlas.stored import Manifest, Member
 from atlascore.config import Config
 from atlascore.config.schema import MACHINE_SETTINGS
@@ -57,12 +57,20 @@ def assemble(
         replace(e, stand_in=alignment.maps.get(f"subjects/{e.subject.id}/{STAND_IN}", e.stand_in)) for e in entries
     ]
     units, rescaled = _cohort_units([entry.window for entry in entries if entry.stand_in is None])
-    save = partial(members.save_member, folder, grid, units, config, rescale=rescaled)
+    further = {
+        name: _cohort_units([entry.channels[name] for entry in entries if name in entry.channels])
+        for name in sorted({name for entry in entries for name in entry.channels})
+    }
+    windows = {name: window for name, (window, _) in further.items()}
+    calibrated = {name: window for name, (window, scaled) in further.items() if not scaled}
+    save = partial(members.save_member, folder, grid, units, config, rescale=rescaled, calibrated=calibrated)
     warped = run.map("Saving the subjects", save, list(zip(entries, alignment.transforms, strict=True)))
     sums = run.sum("Averaging", partial(members.moments, units), warped)
     template = run.keep(
         "Saving the template", partial(shared_files.write_template, folder, grid, units, len(entries), sums)
     )
+    shown = channels.write_templates(folder, grid, windows, warped, run)
+    alignment = replace(alignment, sections=alignment.sections + shown)
     views = {entry.subject.id: entry.view for entry in entries}
     run.map("Saving the method's maps", partial(_save_map, folder, views), list(alignment.maps.items()))
 
@@ -82,6 +90,7 @@ def assemble(
         mean_shape=alignment.recentre and not alignment.maps,
         window=units,
         rescaled=rescaled,
+        channels=windows,
         label_names=names,
         subjects=subjects,
     )

@@ -49,7 +49,9 @@ def unknown(sources: list[Source], atlas: Atlas, run: Run) -> list[Source]:
             if digest in by_digest:
                 run.note(f"{source.id} has the same files as {by_digest[digest].id}.", warning=True)
         elif known.sha256 != digest:
-            problems.append(f"{source.id}: the atlas has a subject of this id, with another image, labels or mask.")
+            problems.append(
+                f"{source.id}: the atlas has a subject of this id, with another image, labels, mask or channel."
+            )
     if problems:
         raise InputError("\n".join([*problems, "Rename a new subject, or leave a known one out."]))
     if len(new) < len(sources):

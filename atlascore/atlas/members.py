@@ -1,11 +1,13 @@
 """One subject's part of an atlas: its files, its share of the template and of the votes, and its quality."""
 
 import json
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from atlascore.atlas.channel_files import StoredChannel
 from atlascore.atlas.stored import Member
 from atlascore.config import Config
 from atlascore.evaluation.misfits import NO_FIT, misfits
@@ -53,10 +55,12 @@ def save_member(
     item: tuple[Entry, Stored[Transform]],
     *,
     rescale: bool = True,
+    calibrated: Mapping[str, Window] | None = None,
 ) -> Warped:
     """Write a subject's scan, labels and transforms into the atlas, and resample it by exactly those transforms.
 
-    With `rescale`, its intensities are scaled from its own window to `units`.
+    With `rescale`, its intensities are scaled from its own window to `units`. So are its channels', but for those
+    that are `calibrated`, which keep their units.
     """
     entry, transform = item[0], item[1].load().finished(grid)
     scan, home = entry.scan.load(), folder / "subjects" / entry.subject.id
@@ -73,6 +77,12 @@ def save_member(
     if rescale or entry.stand_in is not None:
         gain = (units.high - units.low) / (window.high - window.low)
         image = Image(grid, (image.voxels - np.float32(window.low)) * np.float32(gain) + np.float32(units.low))
+    layers = resample(scan.image, grid, transform).channels if scan.channels else {}
+    for name, own in scan.image.channels.items():
+        StoredChannel.of(scan.image.grid, own.voxels, own.known, scan.channels[name]).write(home, "image", name)
+        moved = StoredChannel.of(grid, layers[name].voxels, layers[name].known, scan.channels[name])
+        layer = replace(moved, window=(calibrated or {}).get(name, moved.window)).layer()
+        image = replace(image, channels={**image.channels, name: layer})
     labels = scan.labels and resample_labels(scan.labels, grid, transform)
     return Warped(image, covered, labels, 0 if transform.field is None else transform.field.folds())
 
@@ -116,6 +126,7 @@ def assess(
 def member_of(entry: Entry, quality: Quality, digest: str, flags: list[str]) -> Member:
     """Make the record of a subject."""
     about = {"labelled": entry.labelled, "masked": entry.subject.mask is not None, "window": entry.window}
+    about |= {"channels": entry.channels, "person": entry.person}
     return Member(
         id=entry.subject.id, sha256=digest, view=entry.view.placement(), flags=flags, **(about | asdict(quality))
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from atlascore.atlas.channel_files import StoredChannel
 from atlascore.atlas.norms import Norms, volume_norms
 from atlascore.atlas.stored import Atlas
 from atlascore.atlas.template_only import TemplateOnly
@@ -32,6 +33,8 @@ def shareable(atlas: Atlas) -> TemplateOnly:
         volumes=volume_norms(atlas.volumes),
     )
     labels = f", and the label probabilities come from {counted(len(atlas.labelled), 'subject')}" * bool(atlas.labelled)
+    channels = _shareable_channels(atlas)
+    weights = [f"{name}={weight:g}" for name in channels if (weight := config.channels.weight(name)) != 1]
     return TemplateOnly(
         Image(grid, np.where(shared, template.voxels, window.low)),
         window,
@@ -39,9 +42,20 @@ def shareable(atlas: Atlas) -> TemplateOnly:
         Votes(grid, votes.voxel[kept], votes.label[kept], votes.count[kept], votes.voters * shared),
         atlas.label_names,
         norms,
-        config,
+        config.updated({"channels.weights": weights}),
         f"An exported atlas, without its subjects. The template is the mean of {averaged} scans{labels}.",
+        channels,
     )
+
+
+def _shareable_channels(atlas: Atlas) -> dict[str, StoredChannel]:
+    channels = {}
+    for name, window in atlas.manifest.channels.items():
+        own = StoredChannel.read(atlas.file, "template", name, window)
+        if (shared := own.coverage > 1).any():
+            image = Image(own.image.grid, np.where(shared, own.image.voxels, window.low))
+            channels[name] = StoredChannel(image, own.coverage * shared, window)
+    return channels
 
 
 def cautions(atlas: Atlas) -> list[str]:
@@ -49,6 +63,12 @@ def cautions(atlas: Atlas) -> list[str]:
     said, averaged = [], sum(subject.in_template for subject in atlas.subjects)
     if averaged < _FEW:
         said.append(f"The template is the mean of only {averaged} scans, so each of them may show in it.")
+    for name in atlas.manifest.channels:
+        most = int(read_image(atlas.file(f"coverage_{name}.nii.gz")).voxels.max())
+        if most < 2:
+            said.append(f"Channel {name} is left out, since its template would show one person.")
+        elif most < min(_FEW, averaged):
+            said.append(f"The template of channel {name} is the mean of only {most} scans, so each may show in it.")
     if 0 < len(atlas.labelled) < _FEW:
         said.append(f"The labels and volumes come from only {counted(len(atlas.labelled), 'subject')}.")
     if atlas.config().method == "target":

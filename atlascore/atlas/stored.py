@@ -14,13 +14,15 @@ import json
 import zipfile
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, ValidationError, field_validator
+from pydantic import BaseModel, StringConstraints, ValidationError, field_validator
 
 from atlascore import __version__
+from atlascore.atlas.channel_files import channel_files, read_with_channels
 from atlascore.atlas.norms import Norms
 from atlascore.atlas.updates import current
 from atlascore.config import Config
@@ -30,6 +32,7 @@ from atlascore.errors import InputError
 from atlascore.geometry import Grid, Image, LabelMap, Transform
 from atlascore.geometry.intensity import Window
 from atlascore.io.arrays import write_arrays
+from atlascore.io.cohorts.channels import CHANNEL_NAME
 from atlascore.io.files import PathLike, atomic, name_problem, reading
 from atlascore.io.images.volumes import read_image, read_labels
 from atlascore.io.label_names import LabelName
@@ -40,6 +43,9 @@ from atlascore.templates.probabilities import Votes
 
 FORMAT = 1
 """Raise it with any change that an earlier release would misread, and keep reading every earlier one."""
+
+_WEIGHTS = "channels.weights"
+ChannelName = Annotated[str, StringConstraints(pattern=f"^{CHANNEL_NAME}$")]
 
 
 class Member(BaseModel, frozen=True):
@@ -63,6 +69,10 @@ class Member(BaseModel, frozen=True):
     coverage: float
     """Share of the template's core that the scan covers."""
     folds: int
+    channels: dict[ChannelName, Window] = {}
+    """Those of the atlas's further channels that it has, each with its window."""
+    person: str | None = None
+    """Shared by the scans of one person."""
     flags: list[str] = []
     notes: list[str] = []
     volumes: dict[int, float] = {}
@@ -92,6 +102,8 @@ class Manifest(BaseModel, frozen=True):
     """The template's intensities that are 0 and 1 once prepared."""
     rescaled: bool
     """Whether the scans' intensities differed so much that each was scaled to `window` before averaging."""
+    channels: dict[ChannelName, Window] = {}
+    """The further channels, each with the window of its template."""
     label_names: dict[int, LabelName]
     subjects: list[Member]
     norms: Norms | None = None
@@ -189,11 +201,11 @@ class Atlas:
             "coverage.nii.gz",
             *(["labels.nii.gz", "probabilities.npz"] if self.label_names else []),
         ]
-        files = [self.file(name) for name in shared]
+        files = [self.file(name) for name in shared + channel_files("template", self.manifest.channels)]
         for subject in self.subjects:
             own = ["image.nii.gz", "to_template.h5", "from_template.h5"]
             own += ["labels.nii.gz"] * subject.labelled + ["mask.nii.gz"] * subject.masked
-            files += [self.file(name, subject) for name in own]
+            files += [self.file(name, subject) for name in own + channel_files("image", subject.channels)]
         return files
 
     def file(self, name: str, subject: Member | None = None) -> Path:
@@ -209,7 +221,10 @@ class Atlas:
         # An atlas never chooses the machines that this process talks to.
         taken = set(only or dotted(Config().model_dump())) - set(MACHINE_SETTINGS)
         own = without_defaults({key: value for key, value in built.items() if key in taken})
-        return Config().updated(own | named_settings(asked or Config()))
+        named = named_settings(asked or Config())
+        if _WEIGHTS in own and _WEIGHTS in named:  # Naming one channel's weight leaves the others'.
+            named[_WEIGHTS] = own[_WEIGHTS] + named[_WEIGHTS]
+        return Config().updated(own | named)
 
     def judging(self, config: Config) -> Config:
         """Give the settings by which a newcomer's fit compares with the subjects': mutual information if theirs is."""
@@ -218,7 +233,7 @@ class Atlas:
 
     def template(self) -> Image:
         """Read the template, prepared for an engine."""
-        return self.manifest.window.apply(read_image(self.file("template.nii.gz")))
+        return self.manifest.window.apply(read_with_channels(self.file, "template", self.manifest.channels))
 
     def coverage(self) -> Image:
         """Read how many subjects' scans cover each voxel of the template."""
@@ -245,7 +260,11 @@ class Atlas:
 
     def image_of(self, subject: Member) -> Image:
         """Read a subject's scan, prepared, in its own space."""
-        return subject.window.apply(read_image(self.file("image.nii.gz", subject)))
+        return subject.window.apply(self.scan_of(subject))
+
+    def scan_of(self, subject: Member) -> Image:
+        """Read it in its own units, with its channels."""
+        return read_with_channels(partial(self.file, subject=subject), "image", subject.channels)
 
     def labels_of(self, subject: Member) -> LabelMap:
         """Read a subject's labels, on the grid of its stored scan."""

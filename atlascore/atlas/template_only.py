@@ -4,9 +4,10 @@ It is made anew from the parts that are listed here. Nothing is copied from anot
 records those gain, none can slip into this one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from atlascore.atlas.channel_files import StoredChannel
 from atlascore.atlas.norms import Norms
 from atlascore.atlas.shared_files import write_labels
 from atlascore.atlas.stored import Atlas, Manifest
@@ -21,7 +22,7 @@ from atlascore.report.ranking import volume_unit
 from atlascore.report.template import write_template_report
 from atlascore.templates.probabilities import Votes
 
-_SETTINGS = {"metric", "bias_correction"}
+_SETTINGS = {"metric", "bias_correction", "channels"}
 """Those that segmenting takes from an atlas. Others may hold paths and ids."""
 
 
@@ -38,11 +39,14 @@ class TemplateOnly:
     norms: Norms
     config: Config
     description: str
+    channels: dict[str, StoredChannel] = field(default_factory=dict)
 
     def write(self, folder: Path, attention: list[str]) -> None:
         """Write the files and a report that opens with `attention`, and `atlas.json` last."""
         write_image(self.template, folder / "template.nii.gz")
         write_image(self.coverage, folder / "coverage.nii.gz")
+        for name, channel in self.channels.items():
+            channel.write(folder, "template", name)
         labels = write_labels(folder, self.votes, [])[1]
         manifest = Manifest(
             settings=self.config.model_dump(mode="json", include=_SETTINGS),
@@ -52,6 +56,7 @@ class TemplateOnly:
             mean_shape=False,
             window=self.window,
             rescaled=False,
+            channels={name: channel.window for name, channel in self.channels.items()},
             label_names=self.names,
             subjects=[],
             norms=self.norms,

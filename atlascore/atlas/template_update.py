@@ -62,10 +62,10 @@ def with_new_template(
 
 def _scan_of(single: Atlas) -> Trimmed:
     (subject,) = single.subjects
-    image = read_image(single.file("image.nii.gz", subject))
+    image, view = single.scan_of(subject), Grid.placed(*subject.view)
     labels = single.labels_of(subject) if subject.labelled else None
     return Trimmed(
-        image, labels, single.mask_of(subject), Grid.placed(*subject.view), subject.window, subject.notes, {}
+        image, labels, single.mask_of(subject), view, subject.window, subject.notes, {}, channels=subject.channels
     )
 
 
@@ -90,7 +90,8 @@ def _entry_of(single: Atlas, scan: Stored[Trimmed]) -> Entry:
         member.id, Deferred(partial(_prepared, scan)), MaskOf(scan) if member.masked else None, np.eye(4), view
     )
     stand_in = Deferred(partial(read_image, path)) if (path := single.file(STAND_IN, member)).is_file() else None
-    return Entry(subject, scan, subject.image.load().grid, view, member.window, member.labelled, stand_in)
+    grid = subject.image.load().grid
+    return Entry(subject, scan, grid, view, member.window, member.labelled, stand_in, member.channels, member.person)
 
 
 def _fit(template: Template, config: Config, item: tuple[Entry, Stored[Transform]]) -> float:

@@ -10,6 +10,7 @@ from pydantic import Field, ValidationError, model_validator
 
 from atlascore.config.apply import ApplySettings
 from atlascore.config.bundling import AbsorbSettings, DemonsSettings
+from atlascore.config.channels import ChannelSettings
 from atlascore.config.composition import CompositionSettings, MeshSettings, ShapeModelSettings
 from atlascore.config.core import AffineSettings, DiffeoSettings, MeanSettings, OutputSettings
 from atlascore.config.evaluate import EvaluateSettings
@@ -49,6 +50,7 @@ class Config(Settings):
     """Address of a dask.distributed scheduler whose workers share this file system. Unset: local threads."""
 
     input: InputSettings = Field(default_factory=InputSettings)
+    channels: ChannelSettings = Field(default_factory=ChannelSettings)
     output: OutputSettings = Field(default_factory=OutputSettings)
     affine: AffineSettings = Field(default_factory=AffineSettings)
     diffeo: DiffeoSettings = Field(default_factory=DiffeoSettings)

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -44,7 +45,10 @@ class Reach:
 
 
 def fuse_patches(texture: np.ndarray, votes: Sequence[Vote], kinds: int, reach: Reach, *, joint: bool) -> Fused:
-    """Settle the disputed voxels, block by block. `texture` is the scan's, and all codes are below `kinds`."""
+    """Settle the disputed voxels, block by block. `texture` is the scan's, and all codes are below `kinds`.
+
+    The textures may have a first axis for several channels. A patch then spans them all.
+    """
     fused, disputed = consensus(votes)
     blocks = _blocks(disputed)
 
@@ -64,22 +68,41 @@ def _settle(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Search, weigh and vote (Wang et al. 2013). Gives the two leaders of each disputed voxel, and their shares."""
     margin = reach.margin
-    around = _cut(texture, block, margin)
-    strides = np.array([around.shape[1] * around.shape[2], around.shape[2], 1])
-    target, patch = around.astype(np.float32).reshape(-1), _offsets(reach.patch) @ strides
-    images = np.stack([_cut(vote.texture, block, margin) for vote in votes], dtype=np.float32).reshape(len(votes), -1)
-    codes = np.stack([_cut(vote.codes, block, margin) for vote in votes]).reshape(len(votes), -1)
-    wanted = np.flatnonzero(_padded(disputed[block], margin))
-    places = np.flatnonzero(_padded(_cut(disputed, block, reach.patch), margin - reach.patch))
+    channels = len(texture) if texture.ndim == 4 else 1
+    flat = partial(_interleaved, depth=channels | 1)
+    around = _cut(disputed, block, margin).shape
+    strides = np.array([around[1] * around[2], around[2], 1])
+    steps, radii = strides * (channels | 1, 1, 1), reach.patch * (channels | 1, 1, 1) + (channels // 2, 0, 0)
+    target, patch = flat(_cut(texture, block, margin)).astype(np.float32), _offsets(reach.patch) @ steps
+    images = np.stack([flat(_cut(vote.texture, block, margin)) for vote in votes], dtype=np.float32)
+    codes = np.stack([flat(_cut(vote.codes, block, margin)) for vote in votes])
+    wanted = np.flatnonzero(flat(_padded(disputed[block], margin)))
+    places = np.flatnonzero(flat(_padded(_cut(disputed, block, reach.patch), margin - reach.patch)))
 
-    shifts, costs = patches.search(target, images, strides, reach.patch, places, reach.shifts @ strides)
+    shifts, costs = patches.search(target, images, strides, radii, places, reach.shifts @ steps)
     if joint:
-        weights = patches.joint_weights(target, images, codes, places, shifts, patch, RIDGE)
+        through = np.add.outer((np.arange(channels) - channels // 2) * strides[0], patch).reshape(-1)
+        weights = patches.joint_weights(target, images, codes, places, shifts, through, RIDGE)
     else:
         costs = np.where(codes[:, places].T == ABSENT, np.float32(np.inf), costs + np.float32(1))
         weights = np.ascontiguousarray(np.square(costs.min(1, keepdims=True) / costs))
         weights /= weights.sum(1, keepdims=True)
     return patches.count_votes(codes, places, shifts, weights, patch, wanted, kinds)
+
+
+def _interleaved(values: np.ndarray, depth: int) -> np.ndarray:
+    """Flatten a block with an odd number, `depth`, of planes to a slice: its channels, or its one plane amid zeros.
+
+    To the kernels, a patch of several channels is then merely a deeper patch.
+    """
+    if depth == 1:
+        return values.reshape(-1)
+    planes = np.zeros((values.shape[-3], depth, *values.shape[-2:]), values.dtype)
+    if values.ndim == 4:
+        planes[:, : len(values)] = values.swapaxes(0, 1)
+    else:
+        planes[:, depth // 2] = values
+    return planes.reshape(-1)
 
 
 def _blocks(disputed: np.ndarray) -> list[Box]:
@@ -101,6 +124,8 @@ def _offsets(radii: np.ndarray) -> np.ndarray:
 
 def _cut(values: np.ndarray, block: Box, margin: np.ndarray) -> np.ndarray:
     """Give a block and its margin, repeating the array's edge beyond it."""
+    if values.ndim == 4:
+        return np.stack([_cut(channel, block, margin) for channel in values])
     low, high = np.array([(part.start, part.stop) for part in block]).T + np.outer([-1, 1], margin)
     beyond = np.maximum([-low, high - values.shape], 0).T
     inside = values[tuple(map(slice, np.maximum(low, 0), high))]

@@ -30,7 +30,9 @@ def coarsening(grid: Grid, votes: Sequence[Vote]) -> np.ndarray:
 
 
 def shrunk(texture: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Average blocks of voxels."""
+    """Average blocks of voxels, in each channel if there are several."""
+    if texture.ndim == 4:
+        return np.stack([shrunk(channel, factors) for channel in texture])
     return filters.shrink(texture, factors.tolist()).astype(np.int16)
 
 

@@ -3,8 +3,8 @@
 Labels travel as small *codes*, so that a tally is a short array whatever the label values are.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,6 +27,8 @@ class Vote:
     """Its similarity to the scan."""
     difference: float = 0.0
     """Its squared difference from the scan, where the rule for boxes needs it."""
+    channels: Mapping[str, np.ndarray] = field(default_factory=dict, kw_only=True)
+    """The textures of those further channels that both it and the scan have."""
 
 
 @dataclass(frozen=True)

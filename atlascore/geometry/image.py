@@ -1,6 +1,7 @@
 """Voxels together with their grid."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -33,21 +34,47 @@ class _Volume:
 
     def cropped(self, box: Box) -> Self:
         """Cut out a block that lies on the grid."""
-        return type(self)(self.grid.cropped(box), self.voxels[box])
+        return self._rearranged(self.grid.cropped(box), lambda values: values[box])
 
     def reordered(self, like: Grid | None = None) -> Self:
         """Swap and reverse the array's axes to lie closest to those of `like`, or to LPS. No voxel moves."""
         axes = () if like is None else (like.axes,)
         order, flips = self.grid.reordering(*axes)
-        return type(self)(self.grid.reordered(*axes), np.flip(self.voxels.transpose(order), flips))
+        return self._rearranged(self.grid.reordered(*axes), lambda values: np.flip(values.transpose(order), flips))
+
+    def _rearranged(self, grid: Grid, move: Callable[[np.ndarray], np.ndarray]) -> Self:
+        return type(self)(grid, move(self.voxels))
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """A further scan of the anatomy that an image shows, on that image's grid, scaled to its own window."""
+
+    voxels: np.ndarray
+    known: np.ndarray
+    """True where that scan reaches."""
 
 
 @dataclass(frozen=True, eq=False)
 class Image(_Volume):
     """Float32 intensities, contiguous, with three axes even in 2D."""
 
+    channels: Mapping[str, Layer] = field(default_factory=dict)
+    """By name. They go along when the image is cropped, reordered, windowed or resampled."""
+
     def __post_init__(self) -> None:
         self._hold(np.float32)
+
+    def _rearranged(self, grid: Grid, move: Callable[[np.ndarray], np.ndarray]) -> Self:
+        channels = {name: Layer(move(layer.voxels), move(layer.known)) for name, layer in self.channels.items()}
+        return type(self)(grid, move(self.voxels), channels)
+
+    def changed(self, change: Callable[["Image"], np.ndarray]) -> "Image":
+        """Give new voxels to the image and to each channel, by one function of each as a plain image."""
+        channels = {
+            name: Layer(change(Image(self.grid, layer.voxels)), layer.known) for name, layer in self.channels.items()
+        }
+        return Image(self.grid, change(Image(self.grid, self.voxels)), channels)
 
     def smoothed(self, sigma: float) -> "Image":
         """Blur by a Gaussian of `sigma` millimetres."""

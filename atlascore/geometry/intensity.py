@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlascore.geometry.grid import Box
-from atlascore.geometry.image import Image, bounding_box
+from atlascore.geometry.image import Image, Layer, bounding_box
 
 _AIR, _BELOW_AIR = -1024, -1400  # Hounsfield units.
 
@@ -40,7 +40,8 @@ class Window:
         """Scale to this window. Voxels above it keep a little room, up to 1.25."""
         scaled = image.voxels - np.float32(self.low)
         scaled *= np.float32(1 / (self.high - self.low))
-        return Image(image.grid, np.clip(scaled, 0, 1.25, out=scaled))
+        channels = {name: Layer(np.clip(own.voxels, 0, 1.25), own.known) for name, own in image.channels.items()}
+        return Image(image.grid, np.clip(scaled, 0, 1.25, out=scaled), channels)
 
 
 def without_padding(image: Image) -> Image:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from atlascore.geometry.grid import Grid
-from atlascore.geometry.image import Image, LabelMap
+from atlascore.geometry.image import Image, LabelMap, Layer
 from atlascore.geometry.transform import Transform
 from atlascore.kernels import sampling
 
@@ -13,7 +13,15 @@ def resample_covered(image: Image, grid: Grid, transform: Transform | None = Non
     voxels, inside = np.empty(grid.shape, np.float32), np.empty(grid.shape, bool)
     route = (transform or Transform.identity()).route(grid, image.grid)
     sampling.sample_linear(image.voxels, route, sampling.whole_rows(grid.shape), voxels, inside)
-    return Image(grid, voxels), inside
+    channels = {name: _layer_on(layer, image.grid, grid, transform) for name, layer in image.channels.items()}
+    return Image(grid, voxels, channels), inside
+
+
+def _layer_on(layer: Layer, own: Grid, grid: Grid, transform: Transform | None) -> Layer:
+    voxels = resample(Image(own, layer.voxels), grid, transform).voxels
+    if layer.known.all():
+        return Layer(voxels, np.ones(grid.shape, bool))
+    return Layer(voxels, resample(Image(own, layer.known), grid, transform).voxels > 0.5)
 
 
 def coverage(view: Grid, grid: Grid, transform: Transform | None = None) -> np.ndarray:

@@ -34,6 +34,8 @@ FolderLike: TypeAlias = Annotated[PathLike | Any, "folder"]
 """The same, where a folder stands for several: each goes with the scan of its id, or of its place in the list."""
 CohortLike: TypeAlias = Annotated[PathLike | Any, "cohort"]
 """The same, where a cohort stands for several."""
+ChannelsLike: TypeAlias = Annotated[Mapping[str, Any], "channels"]
+"""By the channel's name, a `FolderLike`, or None for the cohort's own scans of that name."""
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -78,6 +80,10 @@ class _Files:
 
     def stand_in(self, name: str, role: str, value: Any) -> Any:
         """Give what the function takes in the place of `value`."""
+        if role == "channels" and value is not None:
+            if not isinstance(value, Mapping):
+                raise InputError(f"{name} must be a dict by the channels' names, as in {{'t2': 'folder'}}.")
+            return {str(key): self.stand_in(f"{name}[{key!r}]", "folder", own) for key, own in value.items()}
         if value is None or _is_path(value):
             return value
         if role == "image" or _library(value) or not isinstance(value, Iterable) or isinstance(value, np.ndarray):
@@ -85,9 +91,13 @@ class _Files:
                 return self.stand_in(name, role, [value])
             if role == "folder" and self._cohort_ids:
                 return self.stand_in(name, role, [value])
-            return self._file(value, name, "scan1" if role == "images" else name)
+            return self._file(value, name, "scan1" if role == "images" else name.partition("[")[0])
         if role == "images" and not isinstance(value, Mapping):
-            return [self._file(item, f"{name}[{n}]", f"scan{n + 1}") for n, item in enumerate(value)]
+            paths = [self._file(item, f"{name}[{n}]", f"scan{n + 1}") for n, item in enumerate(value)]
+            self._cohort_ids = (
+                [named_source(Path(path), []).id for path in paths] if self._arguments.get("channels") else []
+            )
+            return paths
         entries = self._by_id(name, role, value)
         if role == "folder":
             return self._folder(name, entries)
@@ -140,7 +150,7 @@ class _Files:
         return f"scan{place + 1}"
 
     def _folder(self, name: str, entries: Mapping[str, tuple[str, Any]]) -> Path:
-        folder = self._place(name, name)
+        folder = self._place(name, name.partition("[")[0])
         folder.mkdir()
         for key, (shown, item) in entries.items():
             if not _is_path(item):

@@ -1,10 +1,13 @@
 """Engine diffeo: small smooth steps up the metric's gradient, composed from coarse to fine."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from atlascore.config import Config
 from atlascore.geometry import Field, Transform
 from atlascore.kernels import filters, steps
+from atlascore.registration.channels import shared_channels
 from atlascore.registration.engines import Pair
 from atlascore.registration.metrics import METRICS, Metric
 from atlascore.registration.pyramid import channel_pyramid, pyramid
@@ -20,6 +23,7 @@ _LAST_STEP = 0.25
 
 def register(pair: Pair, config: Config) -> Transform:
     """Deform the fixed space on top of the pair's start."""
+    pair = replace(pair, channels=pair.channels + shared_channels(pair, config))
     transform = pair.start or Transform.identity()
     weights = [1.0, *(channel.weight for channel in pair.channels)]
     levels = list(zip(pyramid(pair), *(channel_pyramid(pair, channel) for channel in pair.channels), strict=True))

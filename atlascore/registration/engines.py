@@ -18,6 +18,9 @@ class Channel:
     moving: Image
     weight: float = 1.0
     """Against the main images, which count 1."""
+    fixed_mask: LabelMap | None = None
+    """Where the channel is known, if not wherever its main image is."""
+    moving_mask: LabelMap | None = None
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,12 @@ def pyramid(pair: Pair) -> list[Level]:
 def channel_pyramid(pair: Pair, channel: Channel) -> list[Level]:
     """Give a channel's levels, whose fixed images lie on the grids of the pair's own."""
     fixed, covered = resample_covered(channel.fixed, pair.fixed.grid)
-    levels = pyramid(replace(pair, fixed=fixed, moving=channel.moving))
+    if channel.fixed_mask is not None:
+        covered &= resample_labels(channel.fixed_mask, fixed.grid, linear=False).voxels > 0
+    mask = channel.moving_mask or pair.moving_mask
+    if channel.moving_mask and (main := _mask_on(pair.moving_mask, channel.moving_mask.grid)):
+        mask = LabelMap(main.grid, channel.moving_mask.voxels * (main.voxels > 0))
+    levels = pyramid(replace(pair, fixed=fixed, moving=channel.moving, moving_mask=mask))
     if covered.all():
         return levels
     seen = Image(fixed.grid, covered)

@@ -7,7 +7,7 @@ import numpy as np
 from atlascore.config import Config
 from atlascore.errors import Failure, InputError
 from atlascore.geometry import Grid, Image, LabelMap, Transform
-from atlascore.intake import corrected, read_trimmed
+from atlascore.intake import corrected, read_channels, read_trimmed, with_channels
 from atlascore.io.cohorts.finding import Source
 from atlascore.segmentation.library import SCAN_FAULTS, Library
 from atlascore.segmentation.placing import Placed
@@ -34,6 +34,7 @@ def problem_with(ndim: int, config: Config, source: Source) -> Failure | None:
     """Say why a scan cannot be segmented with an atlas of `ndim` dimensions, if its file shows that."""
     try:
         found = read_trimmed(source, config).view.ndim
+        read_channels(source, found, config)
     except InputError as error:
         return Failure(str(error))
     cause = f"{source.image} is {found}D, and the atlas is {ndim}D. Choose another atlas."
@@ -44,7 +45,7 @@ def arrive(library: Library, template: Template, source: Source) -> Arrival | Fa
     """Register a scan to the template, or say why that is impossible."""
     config, held = library.config, Held(template.load())
     try:
-        scan = corrected(read_trimmed(source, config), config)
+        scan = with_channels(corrected(read_trimmed(source, config), config), source, config)
         image = scan.prepared()
         view = None if image.grid.size == scan.view.size else scan.view
         subject = Subject(source.id, Held(image), None if scan.mask is None else Held(scan.mask), np.eye(4), view)

@@ -8,6 +8,7 @@ import numpy as np
 
 from atlascore.config import Config
 from atlascore.evaluation.misfits import misfits
+from atlascore.fusion.channels import textures_like
 from atlascore.fusion.effort import refining_steps
 from atlascore.fusion.texture import in_contrast_of, texture_like
 from atlascore.fusion.votes import ABSENT, BACKGROUND, Vote
@@ -61,14 +62,14 @@ def carry(scan: Placed, exemplar: Exemplar, config: Config, *, refine: bool = Tr
         codes.voxels[(codes.voxels == ABSENT) & coverage(exemplar.view, block.grid, transform)] = BACKGROUND
     covered = codes.voxels != ABSENT
     fit = similarity(block, image, None, config.metric, covered)
-    difference = 0.0
+    difference, channels = 0.0, textures_like(image, scan.channels, covered)
     if config.segment.boxes == "lowest_ssd":
         from atlascore.fusion.boxes import squared_difference
 
         difference = squared_difference(block, image)
     if config.metric == "mutual_information":
         image = in_contrast_of(block, image, covered)
-    return Vote(texture_like(image, scan.texture, covered), codes.voxels, fit, difference)
+    return Vote(texture_like(image, scan.texture, covered), codes.voxels, fit, difference, channels=channels)
 
 
 def trusted(votes: Iterable[Vote | None]) -> dict[int, Vote]:

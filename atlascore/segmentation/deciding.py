@@ -28,7 +28,7 @@ def correction_for(atlas: Atlas, config: Config) -> Correction | None:
 
 def decide(library: Library, correction: Correction | None, scan: Placed, votes: list[Vote]) -> Fused:
     """Fuse the votes, and apply the learned correction or else settle the close ones."""
-    fused, values = fuse(scan.grid, scan.texture, votes, library.config), library.values
+    fused, values = fuse(scan.grid, scan.texture, votes, library.config, scan.channels), library.values
     if library.config.fusion == "single":  # One voter is always sure, so take the subjects' agreement on the template.
         agreement = resample(read_image(library.atlas.file("probability.nii.gz")), scan.grid, scan.to_template)
         return replace(fused, shares=fused.shares * agreement.voxels)

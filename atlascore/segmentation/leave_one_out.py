@@ -58,7 +58,7 @@ def learn_correction(atlas: Atlas, folder: Path, count: int, runner: Runner, bui
     It is learned from `count` subjects, which are segmented as `segment` does by default.
     """
     config = Config(preset=built.preset, seed=built.seed, segment=SegmentSettings(subjects=built.segment.subjects))
-    library = _library(atlas, runner, config, 0.05 * share)
+    library = _library(atlas, runner, config.updated({"channels.weights": built.channels.weights}), 0.05 * share)
     chosen = np.random.default_rng(config.seed).permutation(len(atlas.labelled))[:count].tolist()
     spacing = float(np.median([Grid.placed(*subject.view).finest for subject in atlas.labelled]))
     task = partial(_examples, library, spacing, _EXAMPLES // len(chosen))
@@ -122,7 +122,7 @@ def _labels(library: Library, voted: _Voted) -> LabelMap:
 def _examples(library: Library, spacing: float, most: int, voted: _Voted) -> Examples | None:
     if not (scan := voted.ballot.scan.load()) or not (votes := list(voted.ballot.counted().values())):
         return None
-    fused = fuse(scan.grid, scan.texture, votes, library.config)
+    fused = fuse(scan.grid, scan.texture, votes, library.config, scan.channels)
     contests = Contests(scan.grid, scan.texture, fused, library.values, spacing)
     truth = library.exemplars[voted.index].load().codes.voxels[scan.box]
     return Examples.of(contests, truth, most, np.random.default_rng([library.config.seed, voted.index]))

@@ -26,7 +26,7 @@ _MOST_PER_BATCH = 32
 
 def segmenting_config(atlas: Atlas, asked: Config | None) -> Config:
     """Give the settings to segment with: scans are prepared and compared as the atlas's were, unless `asked` not to."""
-    config = atlas.config(asked, only=("bias_correction", "metric", "input.suffix"))
+    config = atlas.config(asked, only=("bias_correction", "metric", "input.suffix", "channels.weights"))
     if not atlas.subjects and "fusion" in config.model_fields_set and config.fusion != "single":
         atlas.require_subjects(f"fusion {config.fusion} has nothing to fuse. Leave that setting out")
     return config if atlas.subjects else config.updated({"fusion": "single"})

@@ -1,9 +1,10 @@
 """Where the structures lie in a scan, and which of the atlas's subjects are most like it there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from atlascore.fusion.channels import Textures, textures_of
 from atlascore.fusion.texture import texture_of
 from atlascore.geometry import Grid, Image, LabelMap, Transform
 from atlascore.geometry.grid import Box, apply_matrix
@@ -77,11 +78,14 @@ class Placed:
     """Indices of the atlas's labelled subjects, the most like the scan first."""
     texture: np.ndarray
     """Of the block."""
+    channels: Textures = field(default_factory=dict)
+    """The textures of its further channels."""
 
     @classmethod
     def of(cls, image: Image, mask: LabelMap | None, box: Box, to_template: Transform, subjects: list[int]) -> "Placed":
         """Work out the texture, which every subject is matched to."""
-        return cls(image, mask, box, to_template, subjects, texture_of(image.cropped(box)))
+        block = image.cropped(box)
+        return cls(image, mask, box, to_template, subjects, texture_of(block), textures_of(block))
 
     @staticmethod
     def is_workable(grid: Grid, box: Box) -> bool:

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from atlascore.geometry import Field, Grid, Image, LabelMap, Transform
+from atlascore.geometry.image import Layer
 from atlascore.geometry.pose import rigid_part
 from atlascore.kernels import filters
 from atlascore.tasks import Held, Runner, Stored
@@ -36,7 +37,11 @@ class Average:
             rim = (weight > 0) & ~known
             values[rim] = filters.convolve(values, taps)[rim] / weight[rim]
             known = known | rim
-        return Image(grid, values)
+        layers = self.image.channels.items()
+        channels = {
+            name: Layer(Average(Image(grid, own.voxels), own.known).filled().voxels, own.known) for name, own in layers
+        }
+        return Image(grid, values, channels)
 
 
 def core_of(coverage: Image, everyone: float) -> LabelMap:
@@ -49,21 +54,29 @@ def mean_image(
 ) -> Stored[Average]:
     """Average the subjects under their transforms, or their affine maps. Each counts only where its scan reaches."""
     items = list(zip(subjects, transforms or [Held(Transform.affine(s.matrix)) for s in subjects], strict=True))
-    sums = runner.sum(stage, partial(_weighted, grid), items)
-    average = runner.keep(f"{stage}: mean", partial(_divided, grid, sums, len(subjects)))
+    names = sorted({name for subject in subjects for name in subject.channels})
+    sums = runner.sum(stage, partial(_weighted, grid, names), items)
+    average = runner.keep(f"{stage}: mean", partial(_divided, grid, names, sums, len(subjects)))
     runner.discard([sums])
     return average
 
 
-def _weighted(grid: Grid, item: tuple[Subject, Stored[Transform]]) -> tuple[np.ndarray, np.ndarray]:
+def _weighted(grid: Grid, names: list[str], item: tuple[Subject, Stored[Transform]]) -> tuple[np.ndarray, ...]:
     subject, transform = item
     image, covered = subject.on(grid, transform.load())
-    return image.voxels * covered, covered.astype(np.float32)
+    terms = [image.voxels * covered, covered.astype(np.float32)]
+    for name in names:
+        layer = image.channels.get(name) or Layer(image.voxels, np.zeros_like(covered))
+        terms += [layer.voxels * (covered & layer.known), (covered & layer.known).astype(np.float32)]
+    return tuple(terms)
 
 
-def _divided(grid: Grid, sums: Stored[tuple[np.ndarray, ...]], count: int) -> Average:
-    total, weight = sums.load()
-    return Average(Image(grid, total / np.maximum(weight, 1)), weight / np.float32(count))
+def _divided(grid: Grid, names: list[str], sums: Stored[tuple[np.ndarray, ...]], count: int) -> Average:
+    total, weight, *rest = sums.load()
+    channels = {
+        name: Layer(rest[2 * n] / np.maximum(rest[2 * n + 1], 1), rest[2 * n + 1] > 0) for n, name in enumerate(names)
+    }
+    return Average(Image(grid, total / np.maximum(weight, 1), channels), weight / np.float32(count))
 
 
 def recentre(

@@ -23,12 +23,14 @@ class Subject:
 
     id: str
     image: Stored[Image]
-    """`prepared`, in its own space."""
+    """`prepared`, in its own space, with its channels."""
     mask: Stored[LabelMap] | None
     matrix: np.ndarray
     """Affine map from the cohort's common space to the scan."""
     view: Grid | None = None
     """The scan's whole field of view, where `image` was cut down from it to leave out plain background."""
+    channels: tuple[str, ...] = ()
+    """The names of those that `image` carries."""
 
     @property
     def affine(self) -> Transform:

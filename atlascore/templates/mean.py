@@ -46,9 +46,12 @@ def align(cohort: Cohort, engine: Engine, runner: Runner, config: Config) -> Ali
 def sharpened_target(stored: Stored[Average]) -> Target:
     """Undo the blur of interpolating and averaging, which would otherwise grow from round to round."""
     average = stored.load()
-    image = average.filled()
+    return average.filled().changed(_sharpened), average.core
+
+
+def _sharpened(image: Image) -> np.ndarray:
     detail = image.voxels - image.smoothed(image.grid.finest).voxels
-    return Image(image.grid, np.clip(image.voxels + _SHARPENING * detail, 0, 1.25)), average.core
+    return np.clip(image.voxels + _SHARPENING * detail, 0, 1.25)
 
 
 def register_to_target(

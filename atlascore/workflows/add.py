@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from atlascore.atlas.channels import remarks_on_use
 from atlascore.atlas.growth import grow, unknown
 from atlascore.atlas.stored import Atlas
 from atlascore.atlas.updates import settle
@@ -9,7 +10,7 @@ from atlascore.config import Config
 from atlascore.intake import inputs_of
 from atlascore.io.cohorts.finding import cohort_label_names, find_cohort
 from atlascore.io.files import PathLike
-from atlascore.io.in_memory import CohortLike, FolderLike, taking_images
+from atlascore.io.in_memory import ChannelsLike, CohortLike, FolderLike, taking_images
 from atlascore.runner.run import open_run
 from atlascore.tasks import OnProgress
 
@@ -21,6 +22,7 @@ def add(
     *,
     labels: FolderLike | None = None,
     masks: FolderLike | None = None,
+    channels: ChannelsLike | None = None,
     update_template: bool = False,
     config: Config | None = None,
     progress: OnProgress | None = None,
@@ -34,8 +36,16 @@ def add(
     old.require_subjects("none can be added. Add to the atlas that it came from, or build a new one")
     config = old.config(config)
     sources = find_cohort(
-        cohort, labels=labels, masks=masks, settings=config.input, on_note=notes.append, atlas_names=old.label_names
+        cohort,
+        labels=labels,
+        masks=masks,
+        settings=config.input,
+        on_note=notes.append,
+        atlas_names=old.label_names,
+        channels=channels,
+        atlas_channels=old.manifest.channels,
     )
+    notes += remarks_on_use(sources, config, old.manifest.channels)
     names = cohort_label_names(cohort, config.input, labels)
     command = "add --update-template" if update_template else "add"
     inputs = inputs_of(sources) | {"(the atlas)": [old.file("atlas.json")]}

@@ -4,6 +4,7 @@ from functools import partial
 from pathlib import Path
 
 from atlascore.atlas.assembly import assemble, finished
+from atlascore.atlas.channels import remarks_on_use, weighed
 from atlascore.atlas.published import build_from_template, is_template
 from atlascore.atlas.shared_files import write_index
 from atlascore.atlas.stored import Atlas
@@ -13,7 +14,7 @@ from atlascore.fusion.effort import subjects_to_learn_from
 from atlascore.intake import aligned_cohort, inputs_of, take_in
 from atlascore.io.cohorts.finding import cohort_label_names, find_cohort
 from atlascore.io.files import PathLike
-from atlascore.io.in_memory import CohortLike, FolderLike, taking_images
+from atlascore.io.in_memory import ChannelsLike, CohortLike, FolderLike, taking_images
 from atlascore.runner.run import open_run
 from atlascore.tasks import OnProgress
 from atlascore.templates.methods import align_cohort, check_method
@@ -28,6 +29,7 @@ def build(
     *,
     labels: FolderLike | None = None,
     masks: FolderLike | None = None,
+    channels: ChannelsLike | None = None,
     config: Config | None = None,
     progress: OnProgress | None = None,
 ) -> Path:
@@ -35,12 +37,18 @@ def build(
 
     `cohort` is a folder of images, a folder of one DICOM folder per subject, or a CSV table. `labels` and `masks` are
     folders with files named like the images. Or `cohort` is one template, and `labels` the file of its labels.
+    `channels` gives, by name, further folders of scans, or None for those of that name in a BIDS or nnU-Net folder.
     """
     config, folder, notes = config or Config(), Path(out).absolute(), list[str]()
     if is_template(Path(cohort), labels):
+        if channels:
+            raise InputError(f"{cohort} is one template, and channels need a cohort. Leave them out.")
         build_from_template(Path(cohort), labels, masks, folder, config, progress)
         return Path(out)
-    sources = find_cohort(cohort, labels=labels, masks=masks, settings=config.input, on_note=notes.append)
+    sources = find_cohort(
+        cohort, labels=labels, masks=masks, settings=config.input, on_note=notes.append, channels=channels
+    )
+    notes += remarks_on_use(sources, config, building=True)
     if len(sources) < 2:
         raise InputError(
             f"{cohort} holds only one scan, {sources[0].id}. An atlas needs at least two. "
@@ -54,6 +62,7 @@ def build(
         for note in notes:
             run.note(note)
         entries = take_in(sources, run, config)
+        config = weighed(entries, run, config)
         teachers = subjects_to_learn_from([entry.grid.size for entry in entries if entry.labelled], config)
         run.reserve(_LEARNING_SHARE if teachers else 0)
         run.plan(max(entry.grid.size for entry in entries), len(entries))

@@ -3,13 +3,14 @@
 import os
 from pathlib import Path
 
+from atlascore.atlas.channels import remarks_on_use
 from atlascore.atlas.correction import NAME
 from atlascore.atlas.stored import Atlas
 from atlascore.config import Config
 from atlascore.intake import inputs_of
 from atlascore.io.cohorts.finding import find_scans
 from atlascore.io.files import PathLike
-from atlascore.io.in_memory import ImagesLike, taking_images
+from atlascore.io.in_memory import ChannelsLike, ImagesLike, taking_images
 from atlascore.io.labels.surfaces import require_vtk
 from atlascore.runner.run import open_run
 from atlascore.segmentation.deciding import correction_for
@@ -25,6 +26,7 @@ def segment(
     atlas: PathLike,
     out: PathLike,
     *,
+    channels: ChannelsLike | None = None,
     config: Config | None = None,
     progress: OnProgress | None = None,
 ) -> Segmented:
@@ -32,6 +34,7 @@ def segment(
 
     Each of `scans` is an image file, a DICOM folder, or a cohort. A bad scan does not stop the others: the result names
     it. Raises `InputError` if the atlas or the settings are unfit, or if no scan at all can be read.
+    `channels` gives, by the names of the atlas's channels, a folder of further scans or, for one scan, a file.
     """
     source, folder, notes = Atlas.open(atlas), Path(out), list[str]()
     config = segmenting_config(source, config)
@@ -39,7 +42,9 @@ def segment(
     if config.segment.surfaces:
         require_vtk()
     correction = correction_for(source, config)
-    sources = find_scans([scans] if isinstance(scans, str | os.PathLike) else scans, config.input, notes.append)
+    paths, known = [scans] if isinstance(scans, str | os.PathLike) else scans, source.manifest.channels
+    sources = find_scans(paths, config.input, notes.append, channels=channels, atlas_channels=known)
+    notes += remarks_on_use(sources, config, known)
     inputs = inputs_of(sources) | {"(the atlas)": [source.file("atlas.json"), *[source.file(NAME)] * bool(correction)]}
     with open_run(out, "segment", inputs, config, progress) as run:
         if not run.finished:

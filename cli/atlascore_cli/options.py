@@ -27,6 +27,14 @@ Out = Annotated[Path, _option("--out", "-o", metavar="DIR", help="Folder for the
 Atlas = Annotated[Path, _option("--atlas", metavar="ATLAS", help="Folder of a built atlas.")]
 Labels = Annotated[Path | None, _option("--labels", metavar="DIR", help="Label maps, named like the images.")]
 Masks = Annotated[Path | None, _option("--masks", metavar="DIR", help="Masks, named like the images.")]
+Channels = Annotated[
+    list[str] | None,
+    _option(
+        "--channel",
+        metavar="NAME=PATH",
+        help="Further scans, named like the main ones. NAME alone: those in a BIDS or nnU-Net folder. May be repeated.",
+    ),
+]
 Preset = Annotated[str | None, _option("--preset", metavar="NAME", help="default, fast or best.")]
 Method = Annotated[
     str | None, _option("--method", metavar="NAME", help="mean (default), target, tree, absorb or composition.")
@@ -115,6 +123,18 @@ def _last_of(name: str, paths: list[Path] | None, display: Display) -> Path | No
         message = f"--{name.replace('_', '-')} was given {len(paths)} times. Only the last is used: {paths[-1]}"
         display(atlascore.Progress("warning", message))
     return paths[-1] if paths else None
+
+
+def channels_of(flags: list[str] | None) -> dict[str, Path | None]:
+    """Read the values of `--channel`."""
+    channels: dict[str, Path | None] = {}
+    for name, equals, path in (flag.partition("=") for flag in flags or []):
+        if name in channels:
+            raise atlascore.InputError(f"--channel {name} was given twice. Put its scans in one folder, or a table.")
+        if (equals and not path) or (not equals and any(mark in name for mark in "./\\")):
+            raise atlascore.InputError(f"--channel {name}{equals} needs a name and a path, as in --channel t2=scans/t2")
+        channels[name] = Path(path).expanduser() if path.startswith("~/") else Path(path) if equals else None
+    return channels
 
 
 def _assignment(text: str) -> tuple[str, str]:

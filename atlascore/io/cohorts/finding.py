@@ -1,7 +1,7 @@
 """Finding the subjects of a cohort, in a folder or a table."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,6 +10,7 @@ from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.io import archives
 from atlascore.io.cohorts import bids, layouts
+from atlascore.io.cohorts.channels import Channels, with_channels
 from atlascore.io.cohorts.layouts import Remarks
 from atlascore.io.cohorts.sources import Source, is_dicom, named_source, read_source, source_files
 from atlascore.io.cohorts.structure_files import Names, with_own_labels, with_structures
@@ -44,11 +45,13 @@ def find_cohort(
     on_note: Callable[[str], None] | None = None,
     atlas_names: Names | None = None,
     labelled: bool = True,
+    channels: Channels | None = None,
+    atlas_channels: Collection[str] | None = None,
 ) -> list[Source]:
     """List the subjects of a folder or table, with the files of the same name in the folders `labels` and `masks`.
 
     `on_note` hears what was passed over. If the list itself has problems, every subject is read as well, so that the
-    `InputError` names all that is wrong. `atlas_names` are those of an atlas that the subjects are to join.
+    `InputError` names all that is wrong. `atlas_names` and `atlas_channels` are those of the atlas that they join.
     """
     sources, remarks = list_cohort(cohort, labels=labels, masks=masks, settings=settings)
     if not labelled:
@@ -57,6 +60,7 @@ def find_cohort(
         names = partial(cohort_label_names, cohort, settings, labels)
         sources, notes = with_structures(sources, settings, names, atlas_names=atlas_names)
         remarks.notes.extend(notes)
+    sources = with_channels(sources, channels or {}, settings, remarks, atlas_channels)
     return _checked(sources, remarks, settings, on_note)
 
 
@@ -97,7 +101,12 @@ def list_cohort(
 
 
 def find_scans(
-    paths: Iterable[PathLike], settings: InputSettings, on_note: Callable[[str], None] | None = None
+    paths: Iterable[PathLike],
+    settings: InputSettings,
+    on_note: Callable[[str], None] | None = None,
+    *,
+    channels: Channels | None = None,
+    atlas_channels: Collection[str] | None = None,
 ) -> list[Source]:
     """List scans given as files, as one patient's DICOM folder, or as anything that is a cohort."""
     sources, remarks = [], Remarks()
@@ -112,6 +121,7 @@ def find_scans(
             sources += layouts.folder_sources(layouts.dataset_folders(path, scans=True)[0], settings, remarks, {})
         else:
             sources.append(named_source(path, remarks.notes))
+    sources = with_channels(sources, channels or {}, settings, remarks, atlas_channels)
     return _checked(sources, remarks, settings, on_note)
 
 

@@ -255,11 +255,32 @@ def _one_channel(
     if count > 1 and labelled & {source.id for source in sources}:
         return sources
     wanted = settings.channel or 0
+    names = _channel_names(folder.parent / "dataset.json") if count > 1 else {}
     if count > 1 and settings.channel is None:
-        remarks.notes.append(f"{folder} has {count} channels. Channel 0 is used; the setting input.channel chooses.")
+        remarks.notes.append(
+            f"{folder} has {count} channels. Channel 0 is the main scan; the setting input.channel chooses. "
+            f"To build an atlas with others too, name them, as in --channel {names.get(1, 1)}."
+        )
     if lacking := [name for name, files in channels.items() if wanted not in files]:
         remarks.problems.append(f"{folder} has no channel {wanted} for {some(lacking)}. Change input.channel.")
-    return [replace(files[wanted], id=name) for name, files in channels.items() if wanted in files]
+    return [
+        replace(
+            files[wanted], id=name, siblings=tuple((names.get(n, str(n)), files[n].image) for n in files if n != wanted)
+        )
+        for name, files in channels.items()
+        if wanted in files
+    ]
+
+
+def _channel_names(path: Path) -> dict[int, str]:
+    """Read what dataset.json calls the channels. Where that is missing or unclear, they go by number."""
+    try:
+        content = json.loads(read_text(path))
+        listed = content.get("channel_names") or content["modality"]
+        names = {int(key): re.sub(r"[^A-Za-z0-9+-]+", "_", name).strip("_") for key, name in listed.items()}
+    except (InputError, ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        return {}
+    return names if all(names.values()) and len(set(map(str.lower, names.values()))) == len(names) else {}
 
 
 def _one_patient(files: list[Path], *, same_series: bool = False) -> bool:

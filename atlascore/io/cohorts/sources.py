@@ -39,9 +39,11 @@ class Source:
     """Shared by the scans of one person, where the cohort says who is who."""
     session: str | None = None
     siblings: tuple[tuple[str, Path], ...] = ()
-    """The other scans of a BIDS session, each with its suffix."""
+    """The other scans of a BIDS session or an nnU-Net case, each with its name. They may be chosen as channels."""
     structures: Choice | None = None
     """The cohort's choice among the structures of label files that go by name."""
+    channels: tuple[tuple[str, Path], ...] = ()
+    """Further scans that are used, each with its name."""
 
     def settings(self, shared: InputSettings) -> InputSettings:
         """Give the settings under which this subject's image is read."""
@@ -77,13 +79,16 @@ def is_dicom(source: Source) -> bool:
 
 def without_paths(message: str, source: Source) -> str:
     """Make an error fit to be saved: the path of a DICOM scan may hold the patient's name, so the id replaces it."""
+    for name, path in sorted(source.channels, key=lambda channel: -len(str(channel[1]))):
+        message = without_paths(message, Source(f"{source.id} ({name})", path))
     return message.replace(str(source.image), source.id) if is_dicom(source) and source.image.name else message
 
 
 def source_files(source: Source) -> list[Path]:
     """List the existing files that reading the subject depends on. DICOM file names may show who the patient is."""
     files: list[Path] = []
-    for path in filter(None, (source.image, None if source.labels == source.image else source.labels, source.mask)):
+    labels = None if source.labels == source.image else source.labels
+    for path in filter(None, (source.image, labels, source.mask, *(path for _, path in source.channels))):
         files += [*archives.files_below(path), *filter(Path.is_file, detached_data(path))]
     return files
 

@@ -1,9 +1,11 @@
-"""A cohort as a table with the columns id, image, labels, mask and series."""
+"""A cohort as a table with the columns id, image, labels, mask, series, person, session and channel:NAME."""
 
 import contextlib
 import os
 import re
 import unicodedata
+from collections import Counter
+from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
 from atlascore.config.input import InputSettings
@@ -22,8 +24,12 @@ _COLUMNS = {
     "labels": "labels label labelspath labelpath labelfile labelmap segmentation",
     "mask": "mask masks maskpath maskfile",
     "series": "series",
+    "person": "person personid",
+    "session": "session sessionid visit timepoint",
 }
 _PATHS = ("image", "labels", "mask")
+_CHANNEL = re.compile(r"channel\s*[:=_ -]\s*(.+)", re.IGNORECASE)
+_VISIT = ("person", "session")
 _CODE_PAGES = (
     *(f"cp{n}" for n in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950, 850, 866)),
     "mac_roman",
@@ -36,17 +42,37 @@ def table_sources(table: Path, settings: InputSettings, remarks: Remarks) -> lis
     for row in rows:
         image, labels, mask = (_located(table.parent, row.get(column, "")) for column in _PATHS)
         if image:
-            name = unicodedata.normalize(
-                "NFC", " ".join(row.get("id", "").split()) or named_source(image, remarks.notes).id
-            )
-            sources.append(Source(name, image, labels, mask, row.get("series") or None))
+            name = _tidy(row.get("id", "")) or named_source(image, remarks.notes).id
+            person, session = (_tidy(row[key]) if row.get(key, "").lower() not in NOTHING else None for key in _VISIT)
+            source = Source(name, image, labels, mask, row.get("series") or None, person, session)
+            sources.append(replace(source, channels=_channels(table.parent, row)))
         elif not next(iter(row.values())).startswith("#"):
             remarks.problems.append(f"{table}, line {row.line}, names no image. Fill in the cell or remove the row.")
     if not rows:
         remarks.problems.append(f"{table} lists no subject. Add one row per subject below the column names.")
-    elif unused := [column for column in rows[0] if column not in _COLUMNS]:
+    elif unused := [column for column in rows[0] if column not in _COLUMNS and not _CHANNEL.fullmatch(column)]:
         remarks.notes.append(f"Columns of {table.name} that are not used: {some(unused)}.")
-    return sources
+    return _by_session(sources)
+
+
+def _tidy(cell: str) -> str:
+    return unicodedata.normalize("NFC", " ".join(cell.split()))
+
+
+def _channels(folder: Path, row: Row) -> tuple[tuple[str, Path], ...]:
+    cells = [(_CHANNEL.fullmatch(title), cell) for title, cell in zip(row.titles, row.cells, strict=False)]
+    return tuple((found[1], path) for found, cell in cells if found and (path := _located(folder, cell)))
+
+
+def _by_session(sources: list[Source]) -> list[Source]:
+    """Take an id that recurs with several sessions for a person."""
+    counts = Counter(source.id for source in sources)
+    return [
+        replace(source, id=f"{source.id}_{source.session}", person=source.person or source.id)
+        if counts[source.id] > 1 and source.session
+        else source
+        for source in sources
+    ]
 
 
 def _rows(table: Path, settings: InputSettings, remarks: Remarks) -> list[Row]:

@@ -6,7 +6,7 @@ import typer
 
 import atlascore
 from atlascore_cli.display import Outcome
-from atlascore_cli.options import Atlas, Cohort, Labels, Masks, Shared
+from atlascore_cli.options import Atlas, Channels, Cohort, Labels, Masks, Shared, channels_of
 
 
 def add(
@@ -15,6 +15,7 @@ def add(
     atlas: Atlas,
     labels: Labels = None,
     masks: Masks = None,
+    channel: Channels = None,
     update_template: Annotated[
         bool, typer.Option("--update-template", help="Let the new subjects change the template too.")
     ] = False,
@@ -26,6 +27,7 @@ def add(
         atlas,
         labels=labels,
         masks=masks,
+        channels=channels_of(channel),
         update_template=update_template,
         config=shared.config(),
         progress=shared.progress,

@@ -2,7 +2,7 @@
 
 import atlascore
 from atlascore_cli.display import Outcome
-from atlascore_cli.options import Cohort, Engine, Labels, Masks, Method, Out, Preset, Shared
+from atlascore_cli.options import Channels, Cohort, Engine, Labels, Masks, Method, Out, Preset, Shared, channels_of
 
 
 def build(
@@ -11,6 +11,7 @@ def build(
     out: Out,
     labels: Labels = None,
     masks: Masks = None,
+    channel: Channels = None,
     method: Method = None,
     engine: Engine = None,
     preset: Preset = None,
@@ -18,5 +19,7 @@ def build(
 ) -> Outcome:
     """Build an atlas from a cohort of scans, or from one template with --labels FILE."""
     config = shared.config(method=method, engine=engine, preset=preset)
-    folder = atlascore.build(cohort, out, labels=labels, masks=masks, config=config, progress=shared.progress)
+    folder = atlascore.build(
+        cohort, out, labels=labels, masks=masks, channels=channels_of(channel), config=config, progress=shared.progress
+    )
     return Outcome.of_folder("Atlas", folder)

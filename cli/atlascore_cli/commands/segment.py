@@ -7,7 +7,7 @@ import typer
 
 import atlascore
 from atlascore_cli.display import Outcome
-from atlascore_cli.options import Atlas, Engine, Fusion, Out, Preset, Shared
+from atlascore_cli.options import Atlas, Channels, Engine, Fusion, Out, Preset, Shared, channels_of
 
 _SCANS = "Image files, DICOM folders, or whole cohorts."
 
@@ -17,6 +17,7 @@ def segment(
     *,
     atlas: Atlas,
     out: Out,
+    channel: Channels = None,
     fusion: Fusion = None,
     engine: Engine = None,
     preset: Preset = None,
@@ -24,7 +25,9 @@ def segment(
 ) -> Outcome:
     """Label new scans with an atlas."""
     config = shared.config(fusion=fusion, engine=engine, preset=preset)
-    result = atlascore.segment(scans, atlas, out, config=config, progress=shared.progress)
+    result = atlascore.segment(
+        scans, atlas, out, channels=channels_of(channel), config=config, progress=shared.progress
+    )
     place = Outcome.of_folder("Segmentations", result.folder)
     problems = [f"{name} was not segmented. {cause}" for name, cause in result.failed.items()]
     problems += [f"{name} needs a look. {cause}" for name, cause in result.flagged.items()]
