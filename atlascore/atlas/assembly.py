@@ -16,17 +16,47 @@ from atlascore.evaluation.overlap import Overlap, overlaps
 from atlascore.findings import Section
 from atlascore.geometry import Grid, Image, LabelMap, resample
 from atlascore.geometry.intensity import Window
-from atlascore.intake import Entry
+from atlascore.intake import Entry, Trimmed
 from atlascore.io.images.volumes import write_image
 from atlascore.io.label_names import LabelName, named
 from atlascore.runner.run import Run
-from atlascore.tasks import Stored
+from atlascore.tasks import Deferred, Stored
 from atlascore.templates.averaging import recentre
 from atlascore.templates.cohort import STAND_IN, Alignment, Cohort
 from atlascore.templates.probabilities import Votes
 
 _SAME_UNITS_WITHIN = 0.4
 """Scans whose windows agree to this share of their width are taken to be in one calibrated unit."""
+
+
+def guided(alignment: Alignment, entries: list[Entry], cohort: Cohort, run: Run, config: Config) -> Alignment:
+    """Go on by the labels, where there are some and the space is free to change. Say which it was."""
+    if not any(entry.labelled for entry in entries):
+        return alignment
+    if not (may_guide(entries, config) and alignment.recentre and not alignment.maps):
+        return replace(alignment, description=f"{alignment.description} The alignment was blind to the labels.")
+    from atlascore.guidance.aligning import ROUNDS, guide
+
+    run.expect("Aligning by labels", 0.3, (ROUNDS * 3 + 2) * len(entries) + 2 * ROUNDS)
+    transforms = guide(cohort, [labels_of(entry) for entry in entries], alignment.transforms, run, config)
+    description = f"{alignment.description} In {ROUNDS} further rounds, the labels guided the alignment too."
+    return replace(alignment, transforms=transforms, description=description, guided=True)
+
+
+def may_guide(entries: list[Entry], config: Config) -> bool:
+    """Tell whether labels are to guide the alignment. That takes two subjects' and engine diffeo."""
+    return config.align_by_labels and config.engine == "diffeo" and sum(entry.labelled for entry in entries) > 1
+
+
+def labels_of(entry: Entry) -> Stored[LabelMap] | None:
+    """Give a handle to a subject's labels, if it has any."""
+    return Deferred(partial(_labels, entry.scan)) if entry.labelled else None
+
+
+def _labels(scan: Stored[Trimmed]) -> LabelMap:
+    labels = scan.load().labels
+    assert labels is not None
+    return labels
 
 
 def finished(alignment: Alignment, cohort: Cohort, run: Run, config: Config) -> Alignment:
@@ -93,8 +123,9 @@ def assemble(
         channels=windows,
         label_names=names,
         subjects=subjects,
+        guided=alignment.guided,
     )
-    return manifest, alignment.sections + (_fuse_labels(folder, grid, labelled, names, run) if labelled else [])
+    return manifest, alignment.sections + (_fuse_labels(folder, grid, labelled, manifest, run) if labelled else [])
 
 
 def records(
@@ -136,17 +167,17 @@ def _cohort_units(windows: list[Window]) -> tuple[Window, bool]:
 
 
 def _fuse_labels(
-    folder: Path, grid: Grid, warped: list[Stored[members.Warped]], names: dict[int, LabelName], run: Run
+    folder: Path, grid: Grid, warped: list[Stored[members.Warped]], manifest: Manifest, run: Run
 ) -> list[Section]:
-    """Write the label probabilities, and describe how well the aligned labels agree."""
+    """Write the label probabilities, and describe how well the aligned labels agree unless they were made to."""
     fused = run.keep("Counting label votes", partial(shared_files.write_labels, folder, Votes.none(grid), warped))
-    if len(warped) < 2:
+    if len(warped) < 2 or manifest.guided:
         return []
     votes, labels = fused.load()
     most_probable = run.keep("Keeping the most probable labels", lambda: labels)
     compared = run.map("Comparing the labels", partial(_compare, most_probable), warped)
     agreement = Agreement.of((stored.load() for stored in compared), *votes.ranked(len(warped)))
-    return [agreement.section({value: label.name for value, label in names.items()})]
+    return [agreement.section({value: label.name for value, label in manifest.label_names.items()})]
 
 
 def _compare(most_probable: Stored[LabelMap], warped: Stored[members.Warped]) -> dict[int, Overlap]:

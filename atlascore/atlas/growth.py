@@ -8,19 +8,22 @@ import numpy as np
 
 from atlascore.atlas import assembly, members, shared_files
 from atlascore.atlas.stored import Atlas, Manifest
+from atlascore.atlas.survey import GAPS, survey
 from atlascore.atlas.template_update import with_new_template
 from atlascore.atlas.updates import publish
 from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.findings import Section
 from atlascore.geometry import Grid, Transform
+from atlascore.guidance.aligning import Goal, Labelled, align_to
 from atlascore.intake import Entry, take_in
 from atlascore.io.cohorts.finding import Source
 from atlascore.io.files import folded
 from atlascore.io.findings import read_sections
 from atlascore.io.label_names import LabelName
 from atlascore.runner.run import Run
-from atlascore.tasks import Stored
+from atlascore.tasks import Held, Stored
+from atlascore.templates.averaging import Average
 from atlascore.templates.newcomers import Template, join
 from atlascore.templates.probabilities import Votes
 
@@ -32,7 +35,8 @@ def grow(
 ) -> None:
     """Draft every file that new subjects change, and then put all of those in place at once."""
     manifest, sections = _drafted(old, sources, names | old.label_names, update_template, run, config)
-    new = Atlas(old.folder, manifest, run.draft)
+    manifest, gaps = survey(Atlas(old.folder, manifest, run.draft), run.draft, run)
+    new, sections = Atlas(old.folder, manifest, run.draft), [s for s in sections if s.title != GAPS] + gaps
     run.keep("Writing the report", partial(shared_files.write_index, run.draft, new, sections))
     publish(run.draft, old.folder, run.note)
 
@@ -76,10 +80,14 @@ def _drafted(
     share = 0.9 * len(entries) / (len(entries) + 0.2 * saved)
     run.plan(grid.size, saved)
 
-    run.expect("Registering", share, len(entries))
+    run.expect("Registering", share, (1 + old.manifest.guided) * len(entries))
     usual_fit, judging = float(np.median([subject.fit for subject in old.subjects])), old.judging(config)
     task = partial(join, template, usual_fit, judging.metric, config)
     transforms = run.map("Registering", task, [entry.subject for entry in entries])
+    if old.manifest.guided and config.align_by_labels and config.engine == "diffeo":
+        goal = run.keep("Reading the labels", partial(_goal, old, template))
+        items = [Labelled(e.subject, assembly.labels_of(e), t) for e, t in zip(entries, transforms, strict=True)]
+        transforms = run.map("Aligning by labels", partial(align_to, goal, config), items)
 
     run.expect("Saving the atlas", 0.95 - share, (7 if update_template else 2) * saved + 3)
     if update_template:
@@ -115,3 +123,8 @@ def _with_old_template(
 
 def _count_votes(folder: Path, old: Atlas, grid: Grid, warped: list[Stored[members.Warped]]) -> None:
     shared_files.write_labels(folder, old.votes(grid) if old.labelled else Votes.none(grid), warped)
+
+
+def _goal(old: Atlas, template: Template) -> Goal:
+    image, core = template.load()
+    return Goal.of(Held(Average(image, core.voxels)), old.votes(image.grid))

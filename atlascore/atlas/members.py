@@ -11,6 +11,7 @@ from atlascore.atlas.channel_files import StoredChannel
 from atlascore.atlas.stored import Member
 from atlascore.config import Config
 from atlascore.evaluation.misfits import NO_FIT, misfits
+from atlascore.fusion.islands import in_one_piece
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample, resample_labels
 from atlascore.geometry.intensity import Window
 from atlascore.geometry.resampling import coverage
@@ -45,6 +46,7 @@ class Quality:
     folds: int
     notes: list[str]
     volumes: dict[int, float]
+    whole: list[int]
 
 
 def save_member(
@@ -120,7 +122,9 @@ def assess(
         partial.write_text(json.dumps(asdict(preview)), encoding="utf-8")
     counts = {} if scan.labels is None else scan.labels.counts()
     volumes = {label: count * scan.view.voxel_volume for label, count in counts.items()}
-    return Quality(fit, share, warped.folds, scan.notes, volumes)
+    return Quality(
+        fit, share, warped.folds, scan.notes, volumes, [] if scan.labels is None else in_one_piece(scan.labels)
+    )
 
 
 def member_of(entry: Entry, quality: Quality, digest: str, flags: list[str]) -> Member:

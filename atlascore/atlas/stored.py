@@ -29,6 +29,7 @@ from atlascore.config import Config
 from atlascore.config.schema import MACHINE_SETTINGS, named_settings, without_defaults
 from atlascore.config.text import dotted
 from atlascore.errors import InputError
+from atlascore.fusion.effort import Manner
 from atlascore.geometry import Grid, Image, LabelMap, Transform
 from atlascore.geometry.intensity import Window
 from atlascore.io.arrays import write_arrays
@@ -46,6 +47,7 @@ FORMAT = 1
 
 _WEIGHTS = "channels.weights"
 ChannelName = Annotated[str, StringConstraints(pattern=f"^{CHANNEL_NAME}$")]
+MIRROR = "mirror.h5"
 
 
 class Member(BaseModel, frozen=True):
@@ -77,6 +79,10 @@ class Member(BaseModel, frozen=True):
     notes: list[str] = []
     volumes: dict[int, float] = {}
     """By label, in the subject's own space: mm³, or mm² in 2D."""
+    undrawn: list[int] = []
+    """Labels that it lacks only because nobody drew them, or its scan misses them. It has no vote on those."""
+    whole: list[int] = []
+    """Labels that are one piece in it."""
 
     @field_validator("id")
     @classmethod
@@ -108,6 +114,12 @@ class Manifest(BaseModel, frozen=True):
     subjects: list[Member]
     norms: Norms | None = None
     """In the place of subjects, for an exported atlas or one made from a single template."""
+    guided: bool = False
+    """Whether the subjects' labels took part in their alignment."""
+    partners: dict[int, int] = {}
+    """For a symmetric anatomy, each label's counterpart on the other side. `mirror.h5` then maps the two sides."""
+    refining: Manner = "usual"
+    """The manner of refining that segmented its own subjects best."""
 
     def write(self, path: Path) -> None:
         """Write the file whole, or not at all."""
@@ -200,6 +212,7 @@ class Atlas:
             "template.nii.gz",
             "coverage.nii.gz",
             *(["labels.nii.gz", "probabilities.npz"] if self.label_names else []),
+            *([MIRROR] if self.manifest.partners else []),
         ]
         files = [self.file(name) for name in shared + channel_files("template", self.manifest.channels)]
         for subject in self.subjects:
@@ -257,6 +270,10 @@ class Atlas:
                 return Votes(grid, arrays["voxel"], arrays["label"], arrays["count"], voters)
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             raise InputError(f"{path} is damaged. Copy the atlas again, or build it again.") from None
+
+    def mirror(self) -> Transform:
+        """Read the map from points of the template to their counterparts, which an atlas with `partners` has."""
+        return read_transform(self.file(MIRROR))
 
     def image_of(self, subject: Member) -> Image:
         """Read a subject's scan, prepared, in its own space."""

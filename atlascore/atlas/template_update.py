@@ -51,7 +51,9 @@ def with_new_template(
     else:
         run.note("This atlas's space is tied to its target or to its method's maps, so the template keeps its shape.")
 
-    alignment = Alignment(transforms, before.description, before.references, flags=before.method_flags)
+    alignment = Alignment(
+        transforms, before.description, before.references, flags=before.method_flags, guided=before.guided
+    )
     digests = run.digests | {subject.id: subject.sha256 for subject in old.subjects}
     after, sections = assemble(run.draft, entries, digests, grid, alignment, names, run, config)
     built = {subject.id for subject in old.subjects if not subject.added}

@@ -42,6 +42,8 @@ class Config(Settings):
     """Similarity for engines rigid, affine and diffeo. Choose mutual_information when contrasts differ."""
     bias_correction: bool = False
     """Remove slow intensity drift from each scan with N4 before registering it."""
+    align_by_labels: bool = True
+    """Let a cohort's labels guide its alignment. Turn it off for a study that needs one blind to the labels."""
     seed: int = Field(0, ge=0, lt=2**32)
     """Seed of every random choice."""
     jobs: int | None = Field(None, ge=1, le=1024)

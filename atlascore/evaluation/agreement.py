@@ -63,7 +63,7 @@ class Agreement:
             "tanimoto_inverse_volume": _cell(self.tanimoto.weighted),
         }
 
-    def section(self, names: Mapping[int, str], file: str | None = None) -> Section:
+    def section(self, names: Mapping[int, str], file: str | None = None, *, guided: bool = False) -> Section:
         """Describe the agreement for a report. `file` is where the table of structures is to be saved."""
         whole: list[list[Cell]] = [
             ["Jaccard overlap with the most probable labels", _cell(self.jaccard)],
@@ -75,9 +75,14 @@ class Agreement:
             [label, names.get(label, ""), _cell(jaccard), _cell(self.tanimoto.by_label.get(label, math.nan))]
             for label, jaccard in self.jaccard_by_label.items()
         ]
+        meaning = (
+            "These labels guided the alignment, so their agreement is no test of it, and no measure of accuracy."
+            if guided
+            else "These labels took no part in the alignment, so their agreement on the template tests it."
+        )
         return Section(
             "Agreement of the aligned labels",
-            "Labels take no part in the alignment, so their agreement on the template tests it. Overlaps run from 0 "
+            f"{meaning} Overlaps run from 0 "
             "to 1 and higher is better; Tanimoto compares all pairs of subjects. Entropy is averaged over the voxels "
             "that any subject labels, and is 0 when all agree.",
             [

@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 from atlascore.config import Config
+from atlascore.config.core import DiffeoSettings
 from atlascore.registration.engines import Engine
 
-FEWEST_TO_LEARN_FROM = 6
+Manner = Literal["usual", "gentle", "stiff"]
+"""How subjects are refined on a scan. Which serves best depends on the organ, so a build tries them."""
+MANNERS: tuple[Manner, ...] = get_args(Manner)
 
-_MOST_TO_LEARN_FROM = 40
-_VOXELS_TO_LEARN_FROM = 10_000_000
+_FEWEST_TO_LEARN_FROM, _ENOUGH_TO_LEARN_FROM, _MOST_TO_LEARN_FROM = 3, 6, 40
+_VOXELS_TO_LEARN_FROM = 18_000_000
 _LARGE = 1_000_000  # Voxels. In so much detail, the way through the template leaves more to refine.
 
 
@@ -19,14 +23,11 @@ def is_close_match(config: Config) -> bool:
 
 
 def subjects_to_learn_from(sizes: Sequence[int], config: Config) -> int:
-    """Give how many labelled subjects, with scans of `sizes` voxels, a build learns its correction from. 0 for none.
-
-    The limit on voxels rules out whole brains, where minutes of learning gain nothing on their many borders.
-    """
-    if not (sizes and config.segment.correction and is_close_match(config)):
+    """Give how many labelled subjects, with scans of `sizes` voxels, a build learns from. 0 for none."""
+    if not (len(sizes) >= _FEWEST_TO_LEARN_FROM and config.segment.correction and is_close_match(config)):
         return 0
-    count = min(len(sizes), _VOXELS_TO_LEARN_FROM * len(sizes) // sum(sizes), _MOST_TO_LEARN_FROM)
-    return count if count >= FEWEST_TO_LEARN_FROM else 0
+    affordable = max(_VOXELS_TO_LEARN_FROM * len(sizes) // sum(sizes), _ENOUGH_TO_LEARN_FROM)
+    return min(len(sizes), affordable, _MOST_TO_LEARN_FROM)
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,22 @@ class Effort:
         return replace(effort, **given)
 
 
-def refining_steps(config: Config, voxels: int) -> list[int]:
-    """Give engine diffeo's steps at half and at full resolution, for refining a subject on a scan of so many voxels."""
+def refining(config: Config, voxels: int, manner: Manner) -> Config | None:
+    """Give the settings for refining a subject on a scan of so many voxels, or None for no refining.
+
+    Engine diffeo takes its steps at half and at full resolution. The user's own settings for it outrank the manner.
+    """
     small, large = {"fast": ([0], [0]), "default": ([6, 6], [20, 12]), "best": ([6, 6], [25, 25])}[config.preset]
-    return config.diffeo.iterations or (large if voxels > _LARGE else small)
+    steps = config.diffeo.iterations or (large if voxels > _LARGE else small)
+    if not any(steps):
+        return None
+    settings: dict[str, object] = {"iterations": steps}
+    if (
+        manner == "gentle" and config.diffeo == DiffeoSettings()
+    ):  # Keeps the detail that the way through the template has.
+        settings = {"iterations": [0, 8], "step": 0.5, "field_sigma": 0.5, "gradient_sigma": 2.5}
+    if (
+        manner == "stiff" and config.diffeo == DiffeoSettings()
+    ):  # Moves outlines far, and ignores what varies within them.
+        settings = {"iterations": [18, 5], "field_sigma": 1.8, "gradient_sigma": 2.8}
+    return config.updated({f"diffeo.{name}": value for name, value in settings.items()})

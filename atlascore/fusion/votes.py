@@ -4,11 +4,12 @@ Labels travel as small *codes*, so that a tally is a short array whatever the la
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from atlascore.geometry import LabelMap
+from atlascore.kernels import filters
 
 ABSENT = 0
 """The code of a voxel that a subject's scan does not cover. It is no vote at all, not one for the background."""
@@ -29,6 +30,8 @@ class Vote:
     """Its squared difference from the scan, where the rule for boxes needs it."""
     channels: Mapping[str, np.ndarray] = field(default_factory=dict, kw_only=True)
     """The textures of those further channels that both it and the scan have."""
+    undrawn: tuple[int, ...] = ()
+    """Codes of the structures that nobody drew in it."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,18 @@ def confidence_in(fused: Fused, values: Sequence[int], wanted: Sequence[int]) ->
         return fused.shares[0]
     kept = decode(fused.codes, values, wanted) > 0
     return np.where(kept[0] | (fused.codes[0] == ABSENT), fused.shares[0], 1 - fused.shares[1] * kept[1])
+
+
+def abstaining(votes: Sequence[Vote]) -> list[Vote]:
+    """Take away each vote wherever another has a structure that was not drawn in it, and a voxel further."""
+    silent = {}
+    for undrawn in {vote.undrawn for vote in votes} - {()}:
+        table = np.isin(np.arange(2**16), undrawn)
+        marks = np.logical_or.reduce(
+            [table[vote.codes] for vote in votes if vote.undrawn != undrawn] or [table[votes[0].codes]]
+        )
+        silent[undrawn] = filters.convolve(marks, filters.box_taps(np.array(marks.shape) > 1)) > 0
+    return [replace(vote, codes=vote.codes * ~silent[vote.undrawn]) if vote.undrawn else vote for vote in votes]
 
 
 def consensus(votes: Sequence[Vote]) -> tuple[Fused, np.ndarray]:

@@ -33,6 +33,19 @@ class ScanRow:
     notes: Sequence[str] = ()
     """Sentences on how the scan was read."""
     ndim: int = 3
+    expected: Mapping[int, float] = field(default_factory=dict)
+    """By label, the Dice to expect."""
+
+    @property
+    def mean_expected(self) -> float | None:
+        """Over the structures that were found."""
+        found = [dice for label, dice in self.expected.items() if self.volumes.get(label)]
+        return sum(found) / len(found) if found else None
+
+    @property
+    def weakest(self) -> list[int]:
+        """Up to three structures that were found, the one of the lowest expected Dice first."""
+        return sorted((label for label in self.expected if self.volumes.get(label)), key=self.expected.__getitem__)[:3]
 
     @property
     def problems(self) -> list[str]:
@@ -60,6 +73,7 @@ def write_segment_report(
         summary=f"{counted(len(done), 'scan')} segmented{failed}. Fusion {methods.config.fusion}, engine "
         f"{methods.config.engine}.",
         attention=[],
+        expecting=any(scan.expected for scan in scans),
         rows=rows,
         flagged=[(row.id, row.problems) for row in rows if row.problems],
         fits=fit_chart(fits) if len(fits) > 2 else None,

@@ -28,17 +28,26 @@ from atlascore.templates.probabilities import Votes
 _Aligned = tuple[LabelMap, np.ndarray]
 """A subject's labels on the template, and the voxels that its scan covers."""
 
+_GUIDED = (
+    "These labels guided the atlas's alignment, so their agreement is no measure of accuracy. "
+    "For that, add --leave-one-out, or build with align_by_labels=false."
+)
+
 
 class AtlasStudy:
     """An atlas with its own labels, or with other labels of its subjects."""
-
-    title = "Accuracy of the atlas"
 
     def __init__(self, folder: Path, other_labels: Path | None, config: Config) -> None:
         self.atlas, self.config = Atlas.open(folder), config
         self.atlas.require_subjects("there are none to compare. Segment labelled scans with it, and evaluate those")
         self.inputs = {"atlas": [self.atlas.file("atlas.json")]}
         self.attention: list[str] = []
+        self.guided = self.atlas.manifest.guided and other_labels is None
+        self.title = (
+            "Agreement within the atlas"
+            if self.guided and not config.evaluate.leave_one_out
+            else "Accuracy of the atlas"
+        )
         self.subjects: list[tuple[Member, Source | None]]
         if other_labels is None:
             self.subjects = [(subject, None) for subject in self.atlas.labelled]
@@ -96,7 +105,12 @@ class AtlasStudy:
         result = Agreement.of((stored.load() for stored in compared), *votes.load().ranked(count))
         # The scores of leave-one-out bring the same warning.
         absent = [] if self.config.evaluate.leave_one_out else asked_in_vain(result.jaccard_by_label, self.config)
-        return Assessment(result.figures(), [result.section(self.names, "agreement.csv")], self.attention + absent)
+        section = result.section(self.names, "agreement.csv", guided=self.guided)
+        return Assessment(
+            result.figures(),
+            [section],
+            self.attention + absent + [_GUIDED] * (self.guided and not self.config.evaluate.leave_one_out),
+        )
 
     def _leave_one_out(self, runner: Runner, labels: list[int], config: Config) -> Assessment:
         from atlascore.segmentation.leave_one_out import leave_one_out
@@ -109,8 +123,8 @@ class AtlasStudy:
         scores = {subject.id: stored.load() for subject, stored in zip(subjects, results, strict=True)}
         introduction = (
             f"Each of {len(subjects)} subjects was segmented from the others, by fusion {self.config.fusion}, and "
-            "compared with its own labels. Expect about this accuracy on new scans that are like them. A learned "
-            "correction has seen every subject, so it was not applied."
+            "compared with its own labels. Expect about this accuracy on new scans that are like them. Each was placed "
+            "by its intensities alone, and corrected only by what was learned without it."
         )
         return scored(scores, self.names, self.config, "Leave-one-out accuracy", introduction)
 
@@ -157,4 +171,4 @@ def _compare(most_probable: Stored[LabelMap], aligned: Stored[_Aligned]) -> dict
 
 
 def _score(atlas: Atlas, labels: list[int], item: tuple[Member, Stored[LabelMap]]) -> list[Score]:
-    return score(item[1].load(), atlas.labels_of(item[0]), labels)
+    return score(item[1].load(), atlas.labels_of(item[0]), [n for n in labels if n not in item[0].undrawn])

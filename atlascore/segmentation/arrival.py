@@ -4,11 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from atlascore.atlas.stored import Member
 from atlascore.config import Config
 from atlascore.errors import Failure, InputError
+from atlascore.fusion.channels import textures_of
+from atlascore.fusion.texture import texture_of
 from atlascore.geometry import Grid, Image, LabelMap, Transform
+from atlascore.guidance.focus import refocus
 from atlascore.intake import corrected, read_channels, read_trimmed, with_channels
 from atlascore.io.cohorts.finding import Source
+from atlascore.registration.engines import Engine
 from atlascore.segmentation.library import SCAN_FAULTS, Library
 from atlascore.segmentation.placing import Placed
 from atlascore.tasks import Held, Stored
@@ -41,17 +46,15 @@ def problem_with(ndim: int, config: Config, source: Source) -> Failure | None:
     return None if found == ndim else Failure(cause)
 
 
-def arrive(library: Library, template: Template, source: Source) -> Arrival | Failure:
+def arrive(library: Library, source: Source) -> Arrival | Failure:
     """Register a scan to the template, or say why that is impossible."""
-    config, held = library.config, Held(template.load())
+    config, held = library.config, Held(library.template.load())
     try:
         scan = with_channels(corrected(read_trimmed(source, config), config), source, config)
         image = scan.prepared()
         view = None if image.grid.size == scan.view.size else scan.view
         subject = Subject(source.id, Held(image), None if scan.mask is None else Held(scan.mask), np.eye(4), view)
-        metric = library.atlas.judging(config).metric
-        transform = join(held, float(np.median(library.fits)), metric, config, subject)
-        fit = fit_to(held, metric, subject, transform)
+        transform, fit = locate(library, held, subject)
     except InputError as error:
         return Failure(str(error))
     except SCAN_FAULTS as error:
@@ -60,7 +63,15 @@ def arrive(library: Library, template: Template, source: Source) -> Arrival | Fa
     return Arrival(image, scan.mask, transform, scan.view, scan.skewed_grid, fit, scan.notes)
 
 
-def place(library: Library, stored: Stored[Arrival | Failure]) -> Placed | None:
+def locate(library: Library, template: Template, subject: Subject) -> tuple[Transform, float]:
+    """Give the map from the template to a scan, good where the structures are, and the scan's fit as a whole."""
+    config, metric = library.config, library.atlas.judging(library.config).metric
+    whole = join(template, float(np.median(library.fits)), metric, config, subject)
+    fit, focus = fit_to(template, metric, subject, whole), library.focus.load()
+    return refocus(template, focus, config, subject, whole) if focus and Engine(config).deformable else whole, fit
+
+
+def place(library: Library, stored: Stored[Arrival | Failure], without: Member | None = None) -> Placed | None:
     """Choose the block to segment, and the subjects to do it with."""
     if isinstance(scan := stored.load(), Failure):
         return None
@@ -68,5 +79,7 @@ def place(library: Library, stored: Stored[Arrival | Failure]) -> Placed | None:
     box = region.box_on(scan.image.grid, scan.from_template)
     if not Placed.is_workable(scan.image.grid, box):
         return None
-    subjects = library.most_like(region.likeness(scan.image, scan.from_template))
-    return Placed.of(scan.image, scan.mask, box, scan.from_template.inverse(), subjects)
+    subjects = library.most_like(region.likeness(scan.image, scan.from_template), without)
+    block, levels = scan.image.cropped(box), region.levels(scan.image, scan.from_template)
+    to_template = scan.from_template.inverse()
+    return Placed(scan.image, scan.mask, box, to_template, subjects, texture_of(block), levels, textures_of(block))

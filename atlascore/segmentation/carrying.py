@@ -9,9 +9,9 @@ import numpy as np
 from atlascore.config import Config
 from atlascore.evaluation.misfits import misfits
 from atlascore.fusion.channels import textures_like
-from atlascore.fusion.effort import refining_steps
+from atlascore.fusion.effort import Manner, refining
 from atlascore.fusion.texture import in_contrast_of, texture_like
-from atlascore.fusion.votes import ABSENT, BACKGROUND, Vote
+from atlascore.fusion.votes import ABSENT, BACKGROUND, Vote, abstaining
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample, resample_labels
 from atlascore.geometry.pose import rigid_part
 from atlascore.geometry.resampling import coverage
@@ -33,6 +33,8 @@ class Exemplar:
     """The scan's whole field of view. What it has beyond `image` is plain background."""
     from_template: Transform
     """From points of the template to points of the subject."""
+    undrawn: tuple[int, ...] = ()
+    """Codes on which it has no vote."""
 
 
 @dataclass(frozen=True)
@@ -44,16 +46,17 @@ class Ballot:
     """In the order of `Placed.subjects`."""
 
     def counted(self) -> dict[int, Vote]:
-        """Load the votes that are `trusted`."""
-        return trusted(vote.load() for vote in self.votes)
+        """Load the votes that are `trusted`, each with no say on what was not drawn in its subject."""
+        votes = trusted(vote.load() for vote in self.votes)
+        return dict(zip(votes, abstaining(list(votes.values())), strict=True))
 
 
-def carry(scan: Placed, exemplar: Exemplar, config: Config, *, refine: bool = True) -> Vote:
-    """Go through the template, refine from there, and resample the subject on the scan's block."""
+def carry(scan: Placed, exemplar: Exemplar, config: Config, manner: Manner | None) -> Vote:
+    """Go through the template, refine from there in a `manner` if any, and resample the subject on the scan's block."""
     block = scan.block()
     transform = scan.to_template.then(exemplar.from_template, block.grid.coarsened(2))
-    if refine:
-        transform = _refined(scan, block, exemplar, transform, config)
+    if manner:
+        transform = _refined(scan, block, exemplar, transform, config, manner)
     image, codes = (
         resample(exemplar.image, block.grid, transform),
         resample_labels(exemplar.codes, block.grid, transform),
@@ -69,7 +72,9 @@ def carry(scan: Placed, exemplar: Exemplar, config: Config, *, refine: bool = Tr
         difference = squared_difference(block, image)
     if config.metric == "mutual_information":
         image = in_contrast_of(block, image, covered)
-    return Vote(texture_like(image, scan.texture, covered), codes.voxels, fit, difference, channels=channels)
+    return Vote(
+        texture_like(image, scan.texture, covered), codes.voxels, fit, difference, exemplar.undrawn, channels=channels
+    )
 
 
 def trusted(votes: Iterable[Vote | None]) -> dict[int, Vote]:
@@ -87,14 +92,16 @@ def trusted(votes: Iterable[Vote | None]) -> dict[int, Vote]:
     return dict(compress(cast.items(), sound))
 
 
-def _refined(scan: Placed, block: Image, exemplar: Exemplar, start: Transform, config: Config) -> Transform:
+def _refined(
+    scan: Placed, block: Image, exemplar: Exemplar, start: Transform, config: Config, manner: Manner
+) -> Transform:
     if not Engine(config).deformable:  # A linear fit has too few parameters to be misled, and needs the whole scan.
         pair = Pair(scan.image, exemplar.image, _linear_start(start, block.grid, config), scan.mask, exemplar.mask)
         return Engine(config)(pair)
     if exemplar.from_template.field is None:  # The atlas is a linear one, so all of the deformation is yet to be found.
         start = Transform.affine(start.matrix)
-    elif any(iterations := refining_steps(config, scan.image.grid.size)):
-        config = config.updated({"diffeo.iterations": iterations})
+    elif settings := refining(config, scan.image.grid.size, manner):
+        config = settings
     else:
         return start
     return Engine(config)(Pair(block, exemplar.image, start, scan.mask, exemplar.mask))

@@ -29,6 +29,8 @@ class Drawn:
     extents: dict[int, Box]
     boxes: dict[int, Box]
     """The extents, or what the rule for boxes gives."""
+    expected: dict[int, float]
+    """See `Decision`."""
 
 
 def write_segmented(

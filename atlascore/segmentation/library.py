@@ -1,8 +1,8 @@
 """An atlas made ready to segment with, and the carrying of its subjects onto scans."""
 
 import difflib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,18 +10,21 @@ import numpy as np
 from atlascore.atlas.stored import Atlas, Member
 from atlascore.config import Config
 from atlascore.errors import InputError
-from atlascore.fusion.effort import Effort
-from atlascore.fusion.votes import Vote, encode
-from atlascore.geometry import Grid, Transform
+from atlascore.fusion.effort import Effort, Manner
+from atlascore.fusion.votes import ABSENT, BACKGROUND, Vote, encode
+from atlascore.geometry import Grid, Image, LabelMap, Transform
+from atlascore.guidance.focus import focus_of
 from atlascore.segmentation.carrying import Ballot, Exemplar, carry
 from atlascore.segmentation.placing import Placed, Region, ranked
 from atlascore.tasks import Deferred, Item, Runner, Stored
+from atlascore.templates.newcomers import Template
 
 SCAN_FAULTS = (ArithmeticError, ValueError, MemoryError)
 """What an absurd scan can cause. It fails that scan, or one subject's vote on it, and the batch goes on."""
 
 _VOXELS_PER_BATCH = 24_000_000  # Each takes 4 bytes of disk per subject until its scan is fused.
 _MOST_PER_BATCH = 32
+_FEWEST_ON_EACH = 6
 
 
 def segmenting_config(atlas: Atlas, asked: Config | None) -> Config:
@@ -35,7 +38,7 @@ def segmenting_config(atlas: Atlas, asked: Config | None) -> Config:
 def wanted_labels(atlas: Atlas, config: Config) -> list[int]:
     """Give the values of the structures to segment. Refuse an atlas without labels, and a name that it lacks."""
     names = atlas.label_names
-    if not names:
+    if not names or (atlas.subjects and not atlas.labelled):
         raise InputError(f"{atlas.folder} has no labels. Build the atlas with --labels, or add labelled subjects.")
     wanted = set()
     for asked in map(str, config.segment.structures):
@@ -58,25 +61,36 @@ class Library:
     config: Config
     wanted: list[int]
     region: Stored[Region]
+    template: Template
+    focus: Stored[LabelMap | None]
+    """Where a scan is placed a second time, if labels guided the atlas."""
     exemplars: list[Stored[Exemplar]]
+    """The labelled subjects and then, for a symmetric anatomy, their mirror images in the same order."""
     likenesses: Stored[np.ndarray]
     voters: int
     """How many exemplars are carried onto each scan."""
 
     @classmethod
     def open(cls, atlas: Atlas, runner: Runner, config: Config, scans: int) -> "Library":
-        """Read what segmenting so many `scans` needs, in two tasks and one per labelled subject."""
+        """Read what segmenting so many `scans` needs, in about four tasks and two per labelled subject."""
         wanted, subjects = wanted_labels(atlas, config), atlas.labelled
         region = runner.keep("Reading the atlas", partial(_region, atlas, wanted))
+        template = runner.keep("Reading the template", partial(_prepared_template, atlas))
+        focus = runner.keep("Finding the focus", partial(_focus, atlas, template))
         exemplars: list[Stored[Exemplar]] = [Deferred(partial(_exemplar, atlas, subject)) for subject in subjects]
-        voters = min(Effort.of(config, atlas.ndim).subjects, len(subjects))
+        voters = Effort.of(config, atlas.ndim).subjects
         if config.fusion == "single":
             exemplars, voters = [runner.keep("Reading the template's labels", partial(_template, atlas))], 1
         elif scans * voters >= len(subjects):  # Saved work loads much faster than the atlas's compressed files.
             exemplars = runner.map("Reading the subjects", partial(_exemplar, atlas), subjects)
+        if subjects and atlas.manifest.partners and config.engine == "diffeo" and config.fusion != "single":
+            mirror = runner.keep("Reading the symmetry", atlas.mirror)
+            exemplars += [
+                Deferred(partial(_mirrored, atlas, mirror, *own)) for own in zip(subjects, exemplars, strict=True)
+            ]
         sampled = runner.map("Sampling the subjects", partial(_likeness, region), exemplars)
         likenesses = runner.keep("Gathering the samples", partial(_stacked, sampled))
-        return cls(atlas, config, wanted, region, exemplars, likenesses, voters)
+        return cls(atlas, config, wanted, region, template, focus, exemplars, likenesses, min(voters, len(exemplars)))
 
     @property
     def values(self) -> list[int]:
@@ -88,9 +102,30 @@ class Library:
         """The fits that a scan's is compared with."""
         return self.atlas.fits
 
-    def most_like(self, likeness: np.ndarray) -> list[int]:
-        """Order the exemplars, the most like a scan first."""
-        return ranked(self.likenesses.load(), likeness)
+    @property
+    def whole(self) -> tuple[int, ...]:
+        """The codes of the structures that are one piece in every subject that has them."""
+        subjects = self.atlas.labelled
+        broken = {value for subject in subjects for value in subject.volumes if value not in subject.whole}
+        return self.codes({value for subject in subjects for value in subject.whole} - broken)
+
+    def codes(self, values: Iterable[int]) -> tuple[int, ...]:
+        """Give the codes of label values."""
+        return _codes(self.atlas, values)
+
+    def subject(self, exemplar: int) -> Member:
+        """Give the subject that an exemplar is, or mirrors."""
+        subjects = self.atlas.labelled
+        return subjects[exemplar % len(subjects)]
+
+    def most_like(self, likeness: np.ndarray, without: Member | None = None) -> list[int]:
+        """Choose the voters, the most like a scan first. A few in which each structure is drawn are among them."""
+        order = [n for n in ranked(self.likenesses.load(), likeness) if not without or self.subject(n) is not without]
+        needed: set[int] = set()
+        for value in {value for subject in self.atlas.labelled for value in subject.undrawn} & set(self.wanted):
+            needed.update([n for n in order if value not in self.subject(n).undrawn][:_FEWEST_ON_EACH])
+        chosen = sorted(order, key=lambda n: n not in needed)[: self.voters]
+        return [n for n in order if n in chosen]
 
     def batches(self, items: Sequence[Item]) -> list[Sequence[Item]]:
         """Split scans so that the votes on one batch fit on any disk. The split is the same on every machine."""
@@ -105,7 +140,12 @@ class Library:
         """Carry the exemplars onto each scan, in `share` of the run."""
         pairs = [(scan, rank) for scan in scans for rank in range(self.voters)]
         runner.expect(stage, share, len(pairs))
-        task = partial(_carry, self.exemplars, self.config, refine and self.config.fusion != "single")
+        task = partial(
+            _carry,
+            self.exemplars,
+            self.config,
+            self.atlas.manifest.refining if refine and self.config.fusion != "single" else None,
+        )
         votes = runner.map(stage, task, pairs)
         return [Ballot(scan, votes[n * self.voters : (n + 1) * self.voters]) for n, scan in enumerate(scans)]
 
@@ -121,9 +161,34 @@ def _region(atlas: Atlas, wanted: list[int]) -> Region:
     return Region.of(votes, wanted)
 
 
+def _prepared_template(atlas: Atlas) -> tuple[Image, LabelMap]:
+    return atlas.template(), atlas.core()
+
+
+def _focus(atlas: Atlas, template: Template) -> LabelMap | None:
+    return focus_of(atlas.labels(), template.load()[1]) if atlas.manifest.guided else None
+
+
+def _codes(atlas: Atlas, values: Iterable[int]) -> tuple[int, ...]:
+    return tuple((np.searchsorted(sorted(atlas.label_names), list(values)) + BACKGROUND + 1).tolist())
+
+
 def _exemplar(atlas: Atlas, subject: Member) -> Exemplar:
     codes, view = encode(atlas.labels_of(subject), sorted(atlas.label_names)), Grid.placed(*subject.view)
-    return Exemplar(atlas.image_of(subject), codes, atlas.mask_of(subject), view, atlas.to_template(subject))
+    undrawn = _codes(atlas, subject.undrawn)
+    return Exemplar(atlas.image_of(subject), codes, atlas.mask_of(subject), view, atlas.to_template(subject), undrawn)
+
+
+def _mirrored(atlas: Atlas, mirror: Stored[Transform], subject: Member, stored: Stored[Exemplar]) -> Exemplar:
+    """Reach the subject through the mirror, and exchange its labels. It has no say on those without a partner."""
+    own, partners, values = stored.load(), atlas.manifest.partners, sorted(atlas.label_names)
+    table = np.array(
+        [ABSENT, BACKGROUND, *(_codes(atlas, [partners[v]])[0] if v in partners else BACKGROUND for v in values)],
+        np.uint16,
+    )
+    undrawn = {partners.get(value, value) for value in subject.undrawn} | (set(subject.volumes) - set(partners))
+    codes, transform = LabelMap(own.codes.grid, table[own.codes.voxels]), mirror.load().then(own.from_template)
+    return replace(own, codes=codes, from_template=transform, undrawn=_codes(atlas, sorted(undrawn)))
 
 
 def _template(atlas: Atlas) -> Exemplar:
@@ -141,10 +206,10 @@ def _stacked(rows: list[Stored[np.ndarray]]) -> np.ndarray:
 
 
 def _carry(
-    exemplars: list[Stored[Exemplar]], config: Config, refine: bool, item: tuple[Stored[Placed | None], int]
+    exemplars: list[Stored[Exemplar]], config: Config, manner: Manner | None, item: tuple[Stored[Placed | None], int]
 ) -> Vote | None:
     scan, rank = item[0].load(), item[1]
     try:
-        return None if scan is None else carry(scan, exemplars[scan.subjects[rank]].load(), config, refine=refine)
+        return None if scan is None else carry(scan, exemplars[scan.subjects[rank]].load(), config, manner)
     except SCAN_FAULTS:
         return None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlascore.evaluation.overlap import label_boxes
-from atlascore.fusion.votes import Fused, Vote, confidence_in, decode
+from atlascore.fusion.votes import Vote, confidence_in, decode
 from atlascore.geometry import Grid, Image, LabelMap, resample_labels
 from atlascore.geometry.grid import Box
 from atlascore.io.cohorts.finding import Source
@@ -16,6 +16,7 @@ from atlascore.report.previews import labelled_preview
 from atlascore.report.segment import ScanRow
 from atlascore.segmentation import checks
 from atlascore.segmentation.arrival import Arrival
+from atlascore.segmentation.deciding import Decision
 from atlascore.segmentation.files import Drawn
 from atlascore.segmentation.library import Library
 from atlascore.segmentation.placing import Placed
@@ -36,13 +37,21 @@ class Outcome:
         return cls(ScanRow(source.id, failure=without_paths(cause, source)), {}, {})
 
 
-def draw(library: Library, arrival: Arrival, scan: Placed, votes: list[Vote], fused: Fused) -> Drawn:
+def draw(library: Library, arrival: Arrival, scan: Placed, votes: list[Vote], decision: Decision) -> Drawn:
     """Give the labels on the scan's own grid, with their confidence and boxes."""
+    fused = decision.fused
     found = LabelMap(scan.grid, decode(fused.codes[0], library.values, library.wanted))
     labels = resample_labels(found, arrival.view, linear=False)
     extents = label_boxes(labels)
     boxes = extents if library.config.segment.boxes == "fused" else _boxes_by_rule(library, scan, votes, arrival.view)
-    return Drawn(found, Image(scan.grid, confidence_in(fused, library.values, library.wanted)), labels, extents, boxes)
+    return Drawn(
+        found,
+        Image(scan.grid, confidence_in(fused, library.values, library.wanted)),
+        labels,
+        extents,
+        boxes,
+        decision.expected,
+    )
 
 
 def measure(library: Library, name: str, arrival: Arrival, scan: Placed, drawn: Drawn, flags: list[str]) -> Outcome:
@@ -63,6 +72,7 @@ def measure(library: Library, name: str, arrival: Arrival, scan: Placed, drawn: 
         percentiles=checks.percentiles(volumes, cohort if atlas.has_cohort else []),
         notes=[note for note in arrival.notes if note not in flags],
         ndim=atlas.ndim,
+        expected={value: dice for value, dice in drawn.expected.items() if value in volumes},
     )
     sums = np.bincount(np.searchsorted(library.wanted, drawn.found.voxels[inside]), sure)
     confidences = {value: float(sums[n] / counts[value]) for n, value in enumerate(library.wanted) if value in counts}

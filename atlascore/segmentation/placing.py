@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from atlascore.fusion.channels import Textures, textures_of
-from atlascore.fusion.texture import texture_of
+from atlascore.fusion.channels import Textures
 from atlascore.geometry import Grid, Image, LabelMap, Transform
 from atlascore.geometry.grid import Box, apply_matrix
 from atlascore.kernels.sampling import sample_at
@@ -26,6 +25,8 @@ class Region:
     """Of the structures' volume, what the field of view of an average subject holds."""
     outline: np.ndarray
     """Further points, which reach the extremes of even the smallest structure."""
+    anywhere: np.ndarray
+    """Points of all the atlas's structures, wanted or not."""
 
     @classmethod
     def of(cls, votes: Votes, wanted: list[int]) -> "Region":
@@ -38,9 +39,9 @@ class Region:
         chosen = slice(None, None, -(-len(voxels) // _MOST_POINTS))
         likelihood, voters = counts[voxels[chosen]], votes.voters.reshape(-1)[voxels[chosen]]
         usual = float(np.average(voters / voters.max(), weights=likelihood))
-        return cls(
-            apply_matrix(grid.to_world, indices[chosen]), likelihood, usual, apply_matrix(grid.to_world, outline)
-        )
+        anywhere = np.column_stack(np.unravel_index(votes.voxel[:: -(-len(votes.voxel) // _MOST_POINTS)], grid.shape))
+        points, outline, anywhere = (apply_matrix(grid.to_world, part) for part in (indices[chosen], outline, anywhere))
+        return cls(points, likelihood, usual, outline, anywhere)
 
     def box_on(self, grid: Grid, from_template: Transform) -> Box:
         """Give the block of a scan that holds the region, with room to spare. It is empty if the scan misses it."""
@@ -57,10 +58,18 @@ class Region:
 
     def likeness(self, image: Image, from_template: Transform) -> np.ndarray:
         """Give a scan's intensities at the points, such that the dot product of two is their correlation."""
-        indices = apply_matrix(image.grid.to_index, from_template.points(self.points))
-        values = sample_at(image.voxels[None], indices.T)[0]
+        values = _sampled(image, from_template, self.points)
         values -= values.mean()
         return values / max(np.linalg.norm(values), np.float32(1e-6))
+
+    def levels(self, image: Image, from_template: Transform) -> tuple[float, float]:
+        """Give the mean and the spread of a scan's intensities among the atlas's structures."""
+        values = _sampled(image, from_template, self.anywhere)
+        return float(values.mean()), float(max(values.std(), 0.01))
+
+
+def _sampled(image: Image, from_template: Transform, points: np.ndarray) -> np.ndarray:
+    return sample_at(image.voxels[None], apply_matrix(image.grid.to_index, from_template.points(points)).T)[0]
 
 
 @dataclass(frozen=True)
@@ -78,14 +87,10 @@ class Placed:
     """Indices of the atlas's labelled subjects, the most like the scan first."""
     texture: np.ndarray
     """Of the block."""
+    levels: tuple[float, float]
+    """See `Region.levels`."""
     channels: Textures = field(default_factory=dict)
     """The textures of its further channels."""
-
-    @classmethod
-    def of(cls, image: Image, mask: LabelMap | None, box: Box, to_template: Transform, subjects: list[int]) -> "Placed":
-        """Work out the texture, which every subject is matched to."""
-        block = image.cropped(box)
-        return cls(image, mask, box, to_template, subjects, texture_of(block), textures_of(block))
 
     @staticmethod
     def is_workable(grid: Grid, box: Box) -> bool:

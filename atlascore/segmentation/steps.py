@@ -1,6 +1,6 @@
 """The steps from a scan's file to its labels, as docs/methods/fusion.md gives them.
 
-1. `arrive`: the scan is registered to the template.
+1. `arrive`: the scan is registered to the template, and again to its focus.
 2. `place`: the block that holds the structures is cut out, and the atlas's subjects are ranked by their likeness.
 3. `Library.vote`: the most alike are carried onto the block, where each is a vote.
 4. `decide`: the votes that can be trusted are fused, and the result is corrected.
@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from atlascore.atlas.correction import AnyCorrection
 from atlascore.atlas.stored import Atlas
 from atlascore.config import Config
 from atlascore.errors import Failure, InputError
-from atlascore.fusion.correction import Correction
 from atlascore.io.cohorts.finding import Source
 from atlascore.runner.run import Run
 from atlascore.segmentation.arrival import Arrival, arrive, place, problem_with
@@ -26,7 +26,6 @@ from atlascore.segmentation.library import SCAN_FAULTS, Library
 from atlascore.segmentation.outcome import Outcome, draw, measure
 from atlascore.segmentation.summary import write_summary
 from atlascore.tasks import Stored
-from atlascore.templates.newcomers import Template
 
 
 @dataclass(frozen=True)
@@ -37,21 +36,20 @@ class _Voted:
 
 
 def segment_scans(
-    sources: list[Source], atlas: Atlas, correction: Correction | None, out: Path, run: Run, config: Config
+    sources: list[Source], atlas: Atlas, correction: AnyCorrection | None, out: Path, run: Run, config: Config
 ) -> None:
     """Check all scans, take the sound ones through the steps in batches, and sum up. Takes the whole run."""
     outcomes = _refused(sources, atlas, run, config)
     sound = [source for source in sources if source.id not in outcomes]
     reading = 0.15 / (1 + len(sound))
     run.expect("Reading the atlas", reading, 2 * len(atlas.labelled) + 3)
-    template = run.keep("Reading the template", lambda: (atlas.template(), atlas.core()))
     library = Library.open(atlas, run, config, len(sound))
     batches = library.batches(sound)
-    run.plan(template.load()[0].grid.size, len(batches[0]) * library.voters)
+    run.plan(library.template.load()[0].grid.size, len(batches[0]) * library.voters)
     for number, batch in enumerate(batches, 1):
         part = f"Part {number} of {len(batches)}: " if len(batches) > 1 else ""
         share = (0.97 - reading) * len(batch) / len(sound)
-        for stored in _segment(batch, template, library, correction, out, run, part, share):
+        for stored in _segment(batch, library, correction, out, run, part, share):
             outcome = _announced(stored.load(), run)
             outcomes[outcome.row.id] = outcome
     write_summary(out, [outcomes[source.id] for source in sources], library, corrected=correction is not None)
@@ -59,9 +57,8 @@ def segment_scans(
 
 def _segment(
     batch: Sequence[Source],
-    template: Template,
     library: Library,
-    correction: Correction | None,
+    correction: AnyCorrection | None,
     out: Path,
     run: Run,
     part: str,
@@ -78,7 +75,7 @@ def _segment(
     )
     rest = share * library.voters / (4 + library.voters)
     run.expect(aligning, share - rest, len(batch))
-    arrivals = run.map(aligning, partial(arrive, library, template), batch)
+    arrivals = run.map(aligning, partial(arrive, library), batch)
     placed = run.map(choosing, partial(place, library), arrivals)
     ballots = library.vote(run, carrying, 0.7 * rest, placed)
     run.expect(fusing, 0.3 * rest, len(batch))
@@ -87,7 +84,7 @@ def _segment(
     return outcomes
 
 
-def _finish(library: Library, correction: Correction | None, out: Path, voted: _Voted) -> Outcome:
+def _finish(library: Library, correction: AnyCorrection | None, out: Path, voted: _Voted) -> Outcome:
     source, arrival, scan, atlas = voted.source, voted.arrival.load(), voted.ballot.scan.load(), library.atlas
     if isinstance(arrival, Failure):
         return Outcome.failed(source, arrival.cause)
@@ -97,7 +94,9 @@ def _finish(library: Library, correction: Correction | None, out: Path, voted: _
     try:
         if not (counted := voted.ballot.counted()):
             raise ValueError("no atlas subject could be registered to it")
-        if names := ", ".join(atlas.labelled[scan.subjects[n]].id for n in range(library.voters) if n not in counted):
+        if names := ", ".join(
+            dict.fromkeys(library.subject(n).id for rank, n in enumerate(scan.subjects) if rank not in counted)
+        ):
             note = f"Atlas subjects left out, since they fit this scan far worse than the others: {names}."
             arrival = replace(arrival, notes=[*arrival.notes, note])
         votes = list(counted.values())

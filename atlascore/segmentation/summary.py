@@ -44,9 +44,15 @@ def _description(library: Library) -> str:
     if not (count := len(library.atlas.labelled)):
         return "Each scan was registered to the template of an atlas that holds no subjects."
     text = f"Each scan was registered to the template of an atlas of {count} labelled subjects."
+    text += (
+        " Labels had guided its alignment."
+        if library.atlas.manifest.guided
+        else " Its alignment was blind to the labels."
+    )
     if library.config.fusion != "single":
-        who = "All of them" if library.voters == count else f"The {library.voters} most similar to it"
-        text += f" {who} were brought onto the scan through the template."
+        mirrored = " Each also served as its mirror image." * (len(library.exemplars) > count)
+        who = "All of them" if library.voters == len(library.exemplars) else f"The {library.voters} most similar to it"
+        text += f"{mirrored} {who} were brought onto the scan through the template."
     return text
 
 
@@ -61,10 +67,10 @@ def _write_volumes(path: Path, outcomes: Sequence[Outcome], atlas: Atlas) -> Non
         scan = outcome.row
         for label, volume in scan.volumes.items():
             numbers = [scan.percentiles.get(label), medians.get(label), outcome.confidences.get(label)]
-            numbers += outcome.boxes.get(label, [None] * len(_BOX_COLUMNS))
+            numbers += [*outcome.boxes.get(label, [None] * len(_BOX_COLUMNS)), _rounded(scan.expected.get(label), 3)]
             names = [scan.id, label, atlas.label_names[label].name]
             rows.append([*names, _rounded(volume, 8), f"mm{scan.ndim}", *map(_rounded, numbers)])
-    write_csv(path, _COLUMNS + _BOX_COLUMNS, rows)
+    write_csv(path, [*_COLUMNS, *_BOX_COLUMNS, "expected_dice"], rows)
 
 
 def _rounded(number: float | None, digits: int = 6) -> float | None:

@@ -94,3 +94,5 @@ class Alignment:
     """Images to save, by path within the atlas. Any on the cohort's grid require `recentre=False`."""
     flags: dict[str, str] = field(default_factory=dict)
     """By subject id, a sentence on something that needs the user's attention."""
+    guided: bool = False
+    """Whether labels took part after the method."""

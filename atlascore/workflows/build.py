@@ -3,11 +3,12 @@
 from functools import partial
 from pathlib import Path
 
-from atlascore.atlas.assembly import assemble, finished
+from atlascore.atlas.assembly import assemble, finished, guided, may_guide
 from atlascore.atlas.channels import remarks_on_use, weighed
 from atlascore.atlas.published import build_from_template, is_template
 from atlascore.atlas.shared_files import write_index
 from atlascore.atlas.stored import Atlas
+from atlascore.atlas.survey import survey
 from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.fusion.effort import subjects_to_learn_from
@@ -64,16 +65,22 @@ def build(
         entries = take_in(sources, run, config)
         config = weighed(entries, run, config)
         teachers = subjects_to_learn_from([entry.grid.size for entry in entries if entry.labelled], config)
-        run.reserve(_LEARNING_SHARE if teachers else 0)
+        learning = _LEARNING_SHARE if teachers else 0
+        run.reserve(1 - (1 - learning) * (0.7 if may_guide(entries, config) else 1))
         run.plan(max(entry.grid.size for entry in entries), len(entries))
         group = aligned_cohort(entries, run, config)
-        alignment = finished(align_cohort(group, run, config), group, run, config)
+        alignment = align_cohort(group, run, config)
+        run.reserve(learning)
+        alignment = finished(guided(alignment, entries, group, run, config), group, run, config)
         run.expect("Saving the atlas", 0.11, 3 * len(entries) + len(alignment.maps) + 3)
         manifest, sections = assemble(folder, entries, run.digests, group.grid, alignment, names, run, config)
+        manifest, gaps = survey(Atlas(folder, manifest), folder, run)
+        sections += gaps
         if teachers and manifest.label_names:
-            from atlascore.segmentation.leave_one_out import learn_correction
+            from atlascore.segmentation.teaching import teach
 
             run.reserve(0)
-            learn_correction(Atlas(folder, manifest), folder, teachers, run, config, 0.97 * _LEARNING_SHARE)
+            manifest, accuracy = teach(Atlas(folder, manifest), folder, teachers, run, config, 0.97 * _LEARNING_SHARE)
+            sections = accuracy + sections
         run.keep("Writing the report", partial(write_index, folder, Atlas(folder, manifest), sections))
     return Path(out)

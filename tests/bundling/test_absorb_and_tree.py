@@ -160,7 +160,7 @@ def test_a_linear_engine_is_refused_before_any_work(cohort_2d, tmp_path, method)
 
 
 def test_absorb_builds_in_3d_and_keeps_its_bundles(cohort_3d, tmp_path):
-    config = Config(method="absorb", preset="fast").updated({"absorb.iterations": 2})
+    config = Config(method="absorb", preset="fast", align_by_labels=False).updated({"absorb.iterations": 2})
     atlas = atlascore.build(cohort_3d / "images", tmp_path / "atlas", labels=cohort_3d / "labels", config=config)
     rows = list(csv.DictReader((atlas / "bundles.csv").read_text().splitlines()))
     ids = [subject["id"] for subject in json.loads((atlas / "atlas.json").read_text())["subjects"]]

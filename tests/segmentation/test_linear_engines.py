@@ -55,6 +55,8 @@ def test_the_papers_registrations_get_no_start_from_the_atlas(segment, monkeypat
 
 def test_the_block_of_a_linear_fit_has_room_for_a_structure_that_is_much_larger():
     corners = np.array([[40.0, 40, 0], [60, 60, 0]])
-    _, rows, columns = Region(corners, np.ones(2), 1, corners).box_on(Grid.upright((100, 100)), Transform.identity())
+    _, rows, columns = Region(corners, np.ones(2), 1, corners, corners).box_on(
+        Grid.upright((100, 100)), Transform.identity()
+    )
     assert max(rows.start, columns.start) <= 32
     assert min(rows.stop, columns.stop) > 68

@@ -12,11 +12,10 @@ from typer.testing import CliRunner
 import atlascore
 from atlascore import Config, InputError
 from atlascore.atlas.stored import Atlas
-from atlascore.fusion import learning
 from atlascore.fusion.effort import subjects_to_learn_from
 from atlascore.runner.memory import MemoryRunner
 from atlascore.segmentation.checks import percentiles
-from atlascore.segmentation.leave_one_out import learn_correction, leave_one_out
+from atlascore.segmentation.leave_one_out import leave_one_out
 from atlascore_cli.main import app
 
 THALAMI = [10, 49]
@@ -265,25 +264,29 @@ def test_leave_one_out_never_sees_a_subjects_own_labels(atlas_2d, tmp_path, fusi
     assert 0.8 < dice(found[0].voxels[0], own) < 1
 
 
-def test_a_stored_correction_is_applied_unless_the_setting_forbids_it(run, atlas_2d, truth, tmp_path, monkeypatch):
-    folder, fast = shutil.copytree(atlas_2d, tmp_path / "atlas"), {"preset": "fast"}
-    (folder / "correction.npz").unlink(missing_ok=True)
-    plain = run(fast, folder)
-    monkeypatch.setattr(learning, "_LEAST_GAIN", -np.inf)
-    monkeypatch.setattr(learning, "_FEWEST_EXAMPLES", 1)
-    learn_correction(Atlas.open(folder), folder, 6, MemoryRunner(), Config(**fast), 1)
-    corrected = run(fast, folder)
+def test_a_stored_correction_is_applied_unless_the_setting_forbids_it(run, atlas_2d, truth, tmp_path):
+    corrected = run({})
     report = (run.result.folder / "report.html").read_text(encoding="utf-8")
     assert report.index("merged by joint label fusion") < report.index("The fusion was corrected")
-    assert not np.array_equal(corrected, plain)
-    assert dice(corrected, truth) > 0.85
-    assert np.array_equal(run(fast | {"segment.correction": False}, folder), plain)
+    plain = run({"segment.correction": False})
+    assert dice(corrected, truth) > dice(plain, truth)
+    assert {row["expected_dice"] for row in table(run.result.folder)} == {""}
+    folder = shutil.copytree(atlas_2d, tmp_path / "atlas")
+    (folder / "correction.npz").unlink()
+    assert np.array_equal(run({}, folder), plain)
 
 
-def test_a_build_learns_only_from_enough_scans_of_a_bearable_size():
+def test_the_expected_dice_is_near_the_true_one_and_in_the_report(run, truth):
+    found, rows = run({}), table(run.result.folder)
+    expected, real = np.transpose([(float(r["expected_dice"]), dice(found, truth, [int(r["label"])])) for r in rows])
+    assert np.abs(expected - real).mean() < 0.03
+    assert np.corrcoef(expected, real)[0, 1] > 0.5
+    assert f"{rows[expected.argmin()]['name']} (0." in (run.result.folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_build_learns_from_as_many_scans_as_it_can_afford():
     crops, brains = [60_000] * 100, [4_000_000] * 15
-    assert [subjects_to_learn_from(sizes, Config()) for sizes in (crops, crops[:6], crops[:5], brains)] == [40, 6, 0, 0]
-    assert subjects_to_learn_from(brains, Config(preset="best")) == 0
+    assert [subjects_to_learn_from(sizes, Config()) for sizes in (crops, crops[:3], crops[:2], brains)] == [40, 3, 0, 6]
     assert subjects_to_learn_from(crops, Config(engine="affine")) == 0
 
 

@@ -87,8 +87,10 @@ def test_a_scan_counts_only_where_it_reaches_and_is_flagged_for_it(tmp_path):
     assert "covers only" in " ".join(Atlas.open(atlas).subjects[3].flags)
 
 
-def test_an_atlas_does_not_depend_on_how_one_scan_is_stored(tmp_path):
+@pytest.mark.parametrize(("guided", "voxels"), [(False, 0.15), (True, 0.25)])
+def test_an_atlas_does_not_depend_on_how_one_scan_is_stored(tmp_path, guided, voxels):
     images, labels = heads(5)
+    config = Config(align_by_labels=guided).updated({"segment.correction": False})
 
     def odd(volume):
         grid = replace(
@@ -100,11 +102,11 @@ def test_an_atlas_does_not_depend_on_how_one_scan_is_stored(tmp_path):
     found = []
     for name, first, own in (("plain", images[0], labels[0]), ("odd", odd(changed), odd(labels[0]))):
         cohort = write_cohort(tmp_path / name, [first, *images[1:]], [own, *labels[1:]])
-        atlas = atlascore.build(cohort, tmp_path / name / "atlas", labels=cohort.parent / "labels")
+        atlas = atlascore.build(cohort, tmp_path / name / "atlas", labels=cohort.parent / "labels", config=config)
         points = voxel_centres(labels[1].grid, labels[1].voxels)[::3]
         found.append(moved_by_itk(atlas / "subjects/s1/from_template.h5", points))
         assert not any(subject.flags for subject in Atlas.open(atlas).subjects)
-    assert rigid_residual(*found) < 0.15 * images[0].grid.finest
+    assert rigid_residual(*found) < voxels * images[0].grid.finest
 
 
 def test_noise_is_flagged_first_and_an_upside_down_scan_is_aligned(tmp_path):
@@ -143,9 +145,12 @@ def test_the_label_probabilities_add_up_to_the_cohorts_mean_volume(atlas_3d):
     assert expected == pytest.approx(np.mean([sum(subject.volumes.values()) for subject in atlas.subjects]), rel=0.03)
 
 
-def test_labels_have_no_influence_on_the_template(cohort_2d, atlas_2d, tmp_path):
+def test_labels_have_no_influence_on_a_blind_template(cohort_2d, tmp_path):
     atlas = atlascore.build(cohort_2d / "images", tmp_path / "atlas")
-    np.testing.assert_array_equal(*(read_image(folder / "template.nii.gz").voxels for folder in (atlas, atlas_2d)))
+    config = Config(align_by_labels=False).updated({"segment.correction": False})
+    blind = atlascore.build(cohort_2d / "images", tmp_path / "blind", labels=cohort_2d / "labels", config=config)
+    assert "blind to the labels" in (blind / "report.html").read_text("utf-8")
+    np.testing.assert_array_equal(*(read_image(folder / "template.nii.gz").voxels for folder in (atlas, blind)))
 
 
 def test_masks_bias_correction_and_log_jacobians_work_together(cohort_2d, tmp_path):

@@ -1,4 +1,4 @@
-"""A learned correction of the errors that joint fusion usually makes with an atlas (after Wang and Yushkevich 2013).
+"""The correction that atlases of format 1 hold. It is still applied, and no longer learned.
 
 Where two labels contend for a voxel, a small network looks at the scan and at the vote around it, and picks one.
 """
@@ -16,8 +16,7 @@ from atlascore.geometry import Grid, Image
 from atlascore.kernels.context import surroundings
 from atlascore.kernels.jit import over_slabs
 
-# A stored network means something only with these, and with `texture_of`. Changing any needs a new `VERSION`.
-VERSION = 1
+# A stored network means something only with these, and with `texture_of`.
 _RINGS = {2: (1, 2, 4, 8, 16, 32), 3: (1, 2, 4)}
 _BLUR = 0.37  # Of a ring's radius.
 _LABEL_BITS = 24

@@ -1,0 +1,115 @@
+"""What an atlas's labels say as a whole: which structures were left undrawn, and whether the anatomy is symmetric."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from atlascore.atlas import shared_files
+from atlascore.atlas.stored import MIRROR, Atlas, Manifest, Member
+from atlascore.findings import Cell, Section, Table
+from atlascore.geometry import Grid, LabelMap, resample_labels
+from atlascore.geometry.resampling import coverage
+from atlascore.guidance.gaps import Gap, Look, Place, abstention, explain
+from atlascore.guidance.mirror import find_mirror
+from atlascore.io.cohorts.layouts import some
+from atlascore.io.transforms.hdf5 import write_transform
+from atlascore.tasks import Runner, Stored
+from atlascore.templates.probabilities import Votes
+
+GAPS = "Structures that some subjects lack"
+
+
+def survey(atlas: Atlas, folder: Path, runner: Runner) -> tuple[Manifest, list[Section]]:
+    """Complete the manifest of an atlas whose files are being written into `folder`."""
+    if not atlas.labelled:
+        return atlas.manifest, []
+    gaps = _gaps(atlas, runner)
+    subjects = [
+        subject.model_copy(
+            update={"undrawn": [value for value, gap in gaps.get(subject.id, {}).items() if gap.abstains]}
+        )
+        for subject in atlas.subjects
+    ]
+    atlas = replace(atlas, manifest=atlas.manifest.model_copy(update={"subjects": subjects}))
+    if any(subject.undrawn for subject in subjects):
+        runner.keep("Counting the votes again", partial(_count_again, atlas, folder))
+    partners = runner.keep("Looking for symmetry", partial(_partners, atlas, folder)).load()
+    return atlas.manifest.model_copy(update={"partners": partners}), _told(atlas, gaps, runner) if gaps else []
+
+
+def _gaps(atlas: Atlas, runner: Runner) -> dict[str, dict[int, Gap]]:
+    """Explain, by subject and label, each structure that a labelled subject lacks."""
+    subjects, gaps = atlas.labelled, dict[str, dict[int, Gap]]()
+    if not (lacked := [value for value in atlas.label_names if any(value not in own.volumes for own in subjects)]):
+        return {}
+    places = runner.keep("Finding where structures are missing", partial(_places, atlas, lacked))
+    found = runner.map("Looking for the missing structures", partial(_looks, atlas, places), subjects)
+    looks = {subject.id: stored.load() for subject, stored in zip(subjects, found, strict=True)}
+    for value in lacked:
+        having = [subject for subject in subjects if value in subject.volumes]
+        voxels = np.median([subject.volumes[value] / Grid.placed(*subject.view).voxel_volume for subject in having])
+        drawn = [looks[subject.id][value] for subject in having]
+        for subject in subjects:
+            if value not in subject.volumes:
+                gaps.setdefault(subject.id, {})[value] = explain(looks[subject.id][value], drawn, float(voxels))
+    return gaps
+
+
+def _places(atlas: Atlas, values: list[int]) -> dict[int, Place]:
+    votes = atlas.votes(atlas.coverage().grid)
+    return {value: Place.of(votes, value) for value in values}
+
+
+def _looks(atlas: Atlas, places: Stored[dict[int, Place]], subject: Member) -> dict[int, Look]:
+    image, labels, transform = atlas.image_of(subject), atlas.labels_of(subject), atlas.to_template(subject)
+    return {value: place.look(image, labels, transform) for value, place in places.load().items()}
+
+
+def _count_again(atlas: Atlas, folder: Path) -> None:
+    grid = atlas.coverage().grid
+    before, votes = atlas.votes(grid), Votes.none(grid)
+    for subject in atlas.labelled:
+        transform, says = atlas.to_template(subject), ~abstention(before, subject.undrawn)
+        if mask := atlas.mask_of(subject):
+            covered = resample_labels(mask, grid, transform, linear=False).voxels > 0
+        else:
+            covered = coverage(Grid.placed(*subject.view), grid, transform)
+        labels = resample_labels(atlas.labels_of(subject), grid, transform)
+        votes = votes.plus(LabelMap(grid, labels.voxels * says), covered & says)
+    shared_files.write_labels(folder, votes, [])
+
+
+def _partners(atlas: Atlas, folder: Path) -> dict[int, int]:
+    if atlas.config().engine != "diffeo" or not (
+        mirror := find_mirror(atlas.template(), atlas.core(), atlas.labels(), atlas.config())
+    ):
+        return {}
+    write_transform(mirror.transform, folder / MIRROR, atlas.ndim)
+    return mirror.partners
+
+
+def _told(atlas: Atlas, gaps: dict[str, dict[int, Gap]], runner: Runner) -> list[Section]:
+    names, groups = atlas.label_names, dict[tuple[int, Gap], list[str]]()
+    for name, own in gaps.items():
+        for value, gap in own.items():
+            groups.setdefault((value, gap), []).append(name)
+    for abstains, words in ((True, "not drawn, so they have no vote there"), (False, "truly absent")):
+        chosen = {key: ids for key, ids in groups.items() if key[1].abstains == abstains}
+        if values := sorted({value for value, _ in chosen}):
+            lacking = sorted({name for ids in chosen.values() for name in ids})
+            runner.note(
+                f"Some subjects ({some(lacking, 3)}) lack labels that others have ({some(list(map(str, values)))}). "
+                f"Those are taken as {words}. The report lists each."
+            )
+    rows: list[list[Cell]] = [
+        [value, names[value].name, gap.value, ", ".join(ids)]
+        for (value, gap), ids in sorted(groups.items(), key=lambda group: group[0][0])
+    ]
+    text = (
+        "A subject in which a structure was not drawn, or lies outside the scan, has no vote wherever others have "
+        "drawn it. One in which it is absent votes against it. Which of these holds was judged from the subject's scan "
+        "and labels at the structure's usual place."
+    )
+    return [Section(GAPS, text, [Table("What was assumed", ["label", "name", "assumed", "subjects"], rows)])]

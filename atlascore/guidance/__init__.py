@@ -1,0 +1,1 @@
+"""What a cohort's labels add to its alignment. Begin with `aligning`."""
