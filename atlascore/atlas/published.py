@@ -84,6 +84,7 @@ def _parts(scan: Scan, window: Window, known: dict[int, LabelName], config: Conf
         Norms(size=grid.placement()[0], volumes=volumes),
         config,
         "An atlas of one labelled template, in that template's own space.",
+        guided=config.align_by_labels,
     )
 
 

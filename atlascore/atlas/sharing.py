@@ -1,10 +1,12 @@
 """What of an atlas may be shared: its averages, as far as they are averages."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from atlascore.atlas.channel_files import StoredChannel
 from atlascore.atlas.norms import Norms, volume_norms
-from atlascore.atlas.stored import Atlas
+from atlascore.atlas.stored import Atlas, Member
 from atlascore.atlas.template_only import TemplateOnly
 from atlascore.errors import InputError
 from atlascore.geometry import Image, LabelMap
@@ -45,6 +47,7 @@ def shareable(atlas: Atlas) -> TemplateOnly:
         config.updated({"channels.weights": weights}),
         f"An exported atlas, without its subjects. The template is the mean of {averaged} scans{labels}.",
         channels,
+        atlas.manifest.guided,
     )
 
 
@@ -60,17 +63,21 @@ def _shareable_channels(atlas: Atlas) -> dict[str, StoredChannel]:
 
 def cautions(atlas: Atlas) -> list[str]:
     """Say in what ways the averages may still show a person."""
-    said, averaged = [], sum(subject.in_template for subject in atlas.subjects)
+    said, averaged = [], _people(subject for subject in atlas.subjects if subject.in_template)
     if averaged < _FEW:
-        said.append(f"The template is the mean of only {averaged} scans, so each of them may show in it.")
+        said.append(f"The template is the mean of only {counted(averaged, 'subject')}, who may show in it.")
     for name in atlas.manifest.channels:
         most = int(read_image(atlas.file(f"coverage_{name}.nii.gz")).voxels.max())
         if most < 2:
             said.append(f"Channel {name} is left out, since its template would show one person.")
         elif most < min(_FEW, averaged):
             said.append(f"The template of channel {name} is the mean of only {most} scans, so each may show in it.")
-    if 0 < len(atlas.labelled) < _FEW:
-        said.append(f"The labels and volumes come from only {counted(len(atlas.labelled), 'subject')}.")
+    if 0 < (labelled := _people(atlas.labelled)) < _FEW:
+        said.append(f"The labels and volumes come from only {counted(labelled, 'subject')}.")
     if atlas.config().method == "target":
         said.append("With method target, the template has the shape of one subject. Method mean avoids that.")
     return said
+
+
+def _people(subjects: Iterable[Member]) -> int:
+    return len({subject.person or subject.id for subject in subjects})

@@ -6,6 +6,7 @@ records those gain, none can slip into this one.
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from atlascore.atlas.channel_files import StoredChannel
 from atlascore.atlas.norms import Norms
@@ -22,7 +23,7 @@ from atlascore.report.ranking import volume_unit
 from atlascore.report.template import write_template_report
 from atlascore.templates.probabilities import Votes
 
-_SETTINGS = {"metric", "bias_correction", "channels"}
+_SETTINGS: Any = {"metric": True, "bias_correction": True, "channels": {"weights"}, "input": {"suffix"}}
 """Those that segmenting takes from an atlas. Others may hold paths and ids."""
 
 
@@ -40,6 +41,8 @@ class TemplateOnly:
     config: Config
     description: str
     channels: dict[str, StoredChannel] = field(default_factory=dict)
+    guided: bool = False
+    """Whether a scan is placed a second time, on the labelled region."""
 
     def write(self, folder: Path, attention: list[str]) -> None:
         """Write the files and a report that opens with `attention`, and `atlas.json` last."""
@@ -60,6 +63,7 @@ class TemplateOnly:
             label_names=self.names,
             subjects=[],
             norms=self.norms,
+            guided=self.guided,
         )
         section, table = self._volumes()
         write_csv(folder / "norms.csv", table.columns, table.rows)

@@ -64,6 +64,7 @@ def test_an_export_segments_and_knows_the_cohorts_volumes(atlas_2d, cohort_2d, u
     out = atlascore.export(atlas_2d, tmp_path / "out")
     dice, volumes = segmented(out, unseen_2d, tmp_path)
     assert dice > 0.75
+    assert json.loads((out / "atlas.json").read_bytes())["guided"]
     maps = [sitk.ReadImage(path) for path in (cohort_2d / "labels").iterdir()]
     for row in volumes:
         sizes = [(sitk.GetArrayViewFromImage(m) == int(row["label"])).sum() * np.prod(m.GetSpacing()) for m in maps]
@@ -89,7 +90,7 @@ def test_percentiles_from_norms_are_near_those_in_the_cohort():
 def test_an_export_of_few_subjects_warns(atlas_3d, tmp_path):
     said = []
     atlascore.export(atlas_3d, tmp_path / "out", progress=said.append)
-    assert any(event.kind == "warning" and "only 4 scans" in event.message for event in said)
+    assert any(event.kind == "warning" and "only 4 subjects" in event.message for event in said)
 
 
 @pytest.fixture
