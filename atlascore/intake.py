@@ -69,6 +69,7 @@ class Entry:
 def inputs_of(sources: list[Source]) -> dict[str, list[Path]]:
     """Give each subject's files, as `open_run` wants them."""
     inputs = {source.id: source_files(source) for source in sources}
+    inputs |= {f"({source.id} as a scan of {source.person})": [] for source in sources if source.person}
     return inputs | {f"(channel {name})": [] for source in sources for name, _ in source.channels}
 
 
@@ -123,6 +124,11 @@ def with_channels(scan: Trimmed, source: Source, config: Config) -> Trimmed:
             layers[name], windows[name] = Layer(scaled, known), own.window
             detail[name] = scan.view.voxel_volume / own.view.voxel_volume
     return replace(scan, image=replace(scan.image, channels=layers), channels=windows, detail=detail, notes=notes)
+
+
+def read_whole(source: Source, config: Config) -> Trimmed:
+    """Do for one scan what `take_in` does for a cohort: read it, correct it, and lay its channels on it."""
+    return with_channels(corrected(read_trimmed(source, config), config), source, config)
 
 
 def read_all(sources: list[Source], runner: Runner, config: Config) -> list[Stored[Trimmed]]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from atlascore.atlas import channels, members, shared_files
+from atlascore.atlas.counting import once_each
 from atlascore.atlas.stored import Manifest, Member
 from atlascore.config import Config
 from atlascore.config.schema import MACHINE_SETTINGS
@@ -21,9 +22,9 @@ from atlascore.io.images.volumes import write_image
 from atlascore.io.label_names import LabelName, named
 from atlascore.runner.run import Run
 from atlascore.tasks import Deferred, Stored
-from atlascore.templates.averaging import recentre
 from atlascore.templates.cohort import STAND_IN, Alignment, Cohort
 from atlascore.templates.probabilities import Votes
+from atlascore.templates.symmetric import recentred
 
 _SAME_UNITS_WITHIN = 0.4
 """Scans whose windows agree to this share of their width are taken to be in one calibrated unit."""
@@ -63,7 +64,8 @@ def finished(alignment: Alignment, cohort: Cohort, run: Run, config: Config) -> 
     """Make the last shape update, and add the statistical model where it is wanted."""
     if alignment.recentre:
         run.expect("Last shape update", 0.01, 2 * len(cohort.subjects) + 1)
-        alignment = replace(alignment, transforms=recentre(run, "Last shape update", cohort, alignment.transforms))
+        moved = recentred(run, "Last shape update", cohort, alignment.transforms, symmetric=config.template.symmetric)
+        alignment = replace(alignment, transforms=moved)
     if config.shape_model.modes > 0 or config.method == "composition":
         from atlascore.templates.shape_model import describe
 
@@ -95,11 +97,12 @@ def assemble(
     calibrated = {name: window for name, (window, scaled) in further.items() if not scaled}
     save = partial(members.save_member, folder, grid, units, config, rescale=rescaled, calibrated=calibrated)
     warped = run.map("Saving the subjects", save, list(zip(entries, alignment.transforms, strict=True)))
-    sums = run.sum("Averaging", partial(members.moments, units), warped)
+    people = once_each(entries, warped, symmetric=config.template.symmetric)
+    sums = run.sum("Averaging", partial(members.moments, units), people)
     template = run.keep(
-        "Saving the template", partial(shared_files.write_template, folder, grid, units, len(entries), sums)
+        "Saving the template", partial(shared_files.write_template, folder, grid, units, len(people), sums)
     )
-    shown = channels.write_templates(folder, grid, windows, warped, run)
+    shown = channels.write_templates(folder, grid, windows, people, run)
     alignment = replace(alignment, sections=alignment.sections + shown)
     views = {entry.subject.id: entry.view for entry in entries}
     run.map("Saving the method's maps", partial(_save_map, folder, views), list(alignment.maps.items()))
@@ -108,7 +111,8 @@ def assemble(
     qualities = run.map("Checking the fits", assess, list(zip(entries, warped, strict=True)))
     subjects = records(entries, qualities, digests, alignment.flags, [], run)
     names = label_names(entries, subjects, names)
-    labelled = [stored for entry, stored in zip(entries, warped, strict=True) if entry.labelled]
+    drawn = [n for n, entry in enumerate(entries) if entry.labelled]
+    labelled = once_each([entries[n] for n in drawn], [warped[n] for n in drawn], symmetric=False)
     manifest = Manifest(
         settings=config.model_dump(
             mode="json",

@@ -26,6 +26,7 @@ from atlascore.tasks import Held, Stored
 from atlascore.templates.averaging import Average
 from atlascore.templates.newcomers import Template, join
 from atlascore.templates.probabilities import Votes
+from atlascore.visits import People
 
 _EARLIER = "This dates from before the latest subjects were added. "
 
@@ -80,14 +81,16 @@ def _drafted(
     share = 0.9 * len(entries) / (len(entries) + 0.2 * saved)
     run.plan(grid.size, saved)
 
-    run.expect("Registering", share, (1 + old.manifest.guided) * len(entries))
+    people = People.of(entries, run)
+    run.expect("Registering", share, (1 + old.manifest.guided) * len(people.entries))
     usual_fit, judging = float(np.median([subject.fit for subject in old.subjects])), old.judging(config)
     task = partial(join, template, usual_fit, judging.metric, config)
-    transforms = run.map("Registering", task, [entry.subject for entry in entries])
+    transforms = run.map("Registering", task, [entry.subject for entry in people.entries])
     if old.manifest.guided and config.align_by_labels and config.engine == "diffeo":
         goal = run.keep("Reading the labels", partial(_goal, old, template))
-        items = [Labelled(e.subject, assembly.labels_of(e), t) for e, t in zip(entries, transforms, strict=True)]
+        items = [Labelled(e.subject, assembly.labels_of(e), t) for e, t in zip(people.entries, transforms, strict=True)]
         transforms = run.map("Aligning by labels", partial(align_to, goal, config), items)
+    transforms = people.transforms(transforms)
 
     run.expect("Saving the atlas", 0.95 - share, (7 if update_template else 2) * saved + 3)
     if update_template:

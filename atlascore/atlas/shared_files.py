@@ -69,11 +69,23 @@ def write_quality(path: Path, subjects: Sequence[Member]) -> None:
     write_csv(path, ["subject", "fit", "coverage", "folds", "flags"], rows)
 
 
+def write_map_list(path: Path, atlas: Atlas) -> None:
+    """List the log-Jacobian maps, if there are any, under nilearn's column names and in the order that it sorts by."""
+    rows = [
+        [subject.id, "log_jacobian", f"subjects/{subject.id}/log_jacobian.nii.gz", subject.person or subject.id]
+        for subject in sorted(atlas.subjects, key=lambda subject: subject.id)
+        if atlas.file("log_jacobian.nii.gz", subject).is_file()
+    ]
+    if rows:
+        write_csv(path, ["subject_label", "map_name", "effects_map_path", "person"], rows)
+
+
 def write_index(folder: Path, atlas: Atlas, sections: Sequence[Section]) -> None:
     """Write into `folder` what describes the atlas as a whole, `atlas.json` last."""
     write_tables(folder, sections)
     write_sections(sections, folder / "findings.json")
     write_quality(folder / "quality.csv", atlas.subjects)
+    write_map_list(folder / "log_jacobians.csv", atlas)
     write_report(folder / "report.html", atlas, sections)
     atlas.manifest.write(folder / "atlas.json")
 

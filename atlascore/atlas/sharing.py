@@ -1,12 +1,10 @@
 """What of an atlas may be shared: its averages, as far as they are averages."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from atlascore.atlas.channel_files import StoredChannel
 from atlascore.atlas.norms import Norms, volume_norms
-from atlascore.atlas.stored import Atlas, Member
+from atlascore.atlas.stored import Atlas, people_of
 from atlascore.atlas.template_only import TemplateOnly
 from atlascore.errors import InputError
 from atlascore.geometry import Image, LabelMap
@@ -22,19 +20,22 @@ def shareable(atlas: Atlas) -> TemplateOnly:
     template, coverage, window = read_image(atlas.file("template.nii.gz")), atlas.coverage(), atlas.manifest.window
     grid, shared = template.grid, coverage.voxels > 1
     if not shared.any():
-        raise InputError(f"No two scans of {atlas.folder} overlap, so its template shows them as they are. Check it.")
+        raise InputError(
+            f"No two people's scans in {atlas.folder} overlap, so its template shows them as they are. Check it."
+        )
     votes = atlas.votes(grid) if atlas.labelled else Votes.none(grid)
     kept = shared.reshape(-1)[votes.voxel]
-    averaged, config = sum(subject.in_template for subject in atlas.subjects), atlas.config()
+    averaged, config = atlas.averaged, atlas.config()
     comparable = config.metric == atlas.manifest.settings.get("metric", config.metric)
+    labelled = len(people_of(atlas.labelled))
     norms = Norms(
         size=grid.placement()[0],
         averaged=averaged,
-        labelled=len(atlas.labelled) or 1,
+        labelled=labelled or 1,
         fits=np.percentile(atlas.fits, [10, 50]).round(2).tolist() if comparable else None,
         volumes=volume_norms(atlas.volumes),
     )
-    labels = f", and the label probabilities come from {counted(len(atlas.labelled), 'subject')}" * bool(atlas.labelled)
+    labels = f", and the label probabilities come from {counted(labelled, 'subject')}" * bool(labelled)
     channels = _shareable_channels(atlas)
     weights = [f"{name}={weight:g}" for name in channels if (weight := config.channels.weight(name)) != 1]
     return TemplateOnly(
@@ -45,7 +46,7 @@ def shareable(atlas: Atlas) -> TemplateOnly:
         atlas.label_names,
         norms,
         config.updated({"channels.weights": weights}),
-        f"An exported atlas, without its subjects. The template is the mean of {averaged} scans{labels}.",
+        f"An exported atlas, without its subjects. The template is the mean of {averaged} subjects{labels}.",
         channels,
         atlas.manifest.guided,
     )
@@ -63,7 +64,7 @@ def _shareable_channels(atlas: Atlas) -> dict[str, StoredChannel]:
 
 def cautions(atlas: Atlas) -> list[str]:
     """Say in what ways the averages may still show a person."""
-    said, averaged = [], _people(subject for subject in atlas.subjects if subject.in_template)
+    said, averaged = [], atlas.averaged
     if averaged < _FEW:
         said.append(f"The template is the mean of only {counted(averaged, 'subject')}, who may show in it.")
     for name in atlas.manifest.channels:
@@ -72,12 +73,8 @@ def cautions(atlas: Atlas) -> list[str]:
             said.append(f"Channel {name} is left out, since its template would show one person.")
         elif most < min(_FEW, averaged):
             said.append(f"The template of channel {name} is the mean of only {most} scans, so each may show in it.")
-    if 0 < (labelled := _people(atlas.labelled)) < _FEW:
+    if 0 < (labelled := len(people_of(atlas.labelled))) < _FEW:
         said.append(f"The labels and volumes come from only {counted(labelled, 'subject')}.")
     if atlas.config().method == "target":
         said.append("With method target, the template has the shape of one subject. Method mean avoids that.")
     return said
-
-
-def _people(subjects: Iterable[Member]) -> int:
-    return len({subject.person or subject.id for subject in subjects})

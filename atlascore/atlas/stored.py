@@ -12,10 +12,11 @@ An atlas may also be a template with labels alone. Its manifest then has `Norms`
 
 import json
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import Annotated, Any
 
 import numpy as np
@@ -40,6 +41,7 @@ from atlascore.io.label_names import LabelName
 from atlascore.io.transforms.hdf5 import read_transform
 from atlascore.templates.averaging import core_of
 from atlascore.templates.cohort import STAND_IN
+from atlascore.templates.person import by_person
 from atlascore.templates.probabilities import Votes
 
 FORMAT = 1
@@ -84,12 +86,21 @@ class Member(BaseModel, frozen=True):
     whole: list[int] = []
     """Labels that are one piece in it."""
 
+    def is_one_with(self, other: "Member") -> bool:
+        """Tell whether both are of one person."""
+        return self.id == other.id or (self.person is not None and self.person == other.person)
+
     @field_validator("id")
     @classmethod
     def _names_a_folder(cls, name: str) -> str:
         if cause := name_problem(name):
             raise ValueError(cause)
         return name
+
+
+def people_of(subjects: Sequence[Member]) -> list[list[Member]]:
+    """Group subjects by who they are of."""
+    return [[subjects[place] for place in group] for group in by_person([subject.person for subject in subjects])]
 
 
 class Manifest(BaseModel, frozen=True):
@@ -181,8 +192,21 @@ class Atlas:
 
     @property
     def volumes(self) -> list[dict[int, float]]:
-        """By label, those of each labelled subject. An atlas without subjects gives typical ones."""
-        return norms.typical_volumes() if (norms := self.manifest.norms) else [own.volumes for own in self.labelled]
+        """By label, those of each labelled person. An atlas without subjects gives typical ones."""
+        if norms := self.manifest.norms:
+            return norms.typical_volumes()
+        return [_mean_volumes(scans) for scans in people_of(self.labelled)]
+
+    @property
+    def averaged(self) -> int:
+        """How many people the template is the mean of."""
+        norms = self.manifest.norms
+        return norms.averaged if norms else len(people_of([own for own in self.subjects if own.in_template]))
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the template is its own mirror image."""
+        return bool(self.manifest.settings.get("template", {}).get("symmetric"))
 
     @property
     def fits(self) -> list[float]:
@@ -254,8 +278,7 @@ class Atlas:
 
     def core(self) -> LabelMap:
         """Read where enough subjects meet for the template to be worth registering to."""
-        norms = self.manifest.norms
-        return core_of(self.coverage(), norms.averaged if norms else sum(own.in_template for own in self.subjects))
+        return core_of(self.coverage(), self.averaged)
 
     def labels(self) -> LabelMap:
         """Read the most probable labels."""
@@ -298,6 +321,11 @@ class Atlas:
     def from_template(self, subject: Member) -> Transform:
         """Read the map from points of the subject to points of the template."""
         return read_transform(self.file("from_template.h5", subject))
+
+
+def _mean_volumes(scans: list[Member]) -> dict[int, float]:
+    values = sorted({value for scan in scans for value in scan.volumes})
+    return {value: fmean(scan.volumes[value] for scan in scans if value in scan.volumes) for value in values}
 
 
 def write_votes(votes: Votes, path: Path) -> None:

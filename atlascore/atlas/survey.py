@@ -7,18 +7,23 @@ from pathlib import Path
 import numpy as np
 
 from atlascore.atlas import shared_files
-from atlascore.atlas.stored import MIRROR, Atlas, Manifest, Member
+from atlascore.atlas.counting import votes_of
+from atlascore.atlas.stored import MIRROR, Atlas, Manifest, Member, people_of
 from atlascore.findings import Cell, Section, Table
-from atlascore.geometry import Grid, LabelMap, resample_labels
+from atlascore.geometry import Grid, LabelMap, Transform, resample_labels
 from atlascore.geometry.resampling import coverage
 from atlascore.guidance.gaps import Gap, Look, Place, abstention, explain
-from atlascore.guidance.mirror import find_mirror
+from atlascore.guidance.mirror import find_mirror, paired
 from atlascore.io.cohorts.layouts import some
+from atlascore.io.images.volumes import write_image
+from atlascore.io.label_sides import named_partners
 from atlascore.io.transforms.hdf5 import write_transform
 from atlascore.tasks import Runner, Stored
-from atlascore.templates.probabilities import Votes
+from atlascore.templates.symmetric import reflection, untied
 
 GAPS = "Structures that some subjects lack"
+
+_BOTH_SIDES = 0.2  # Of a label, on its lesser side.
 
 
 def survey(atlas: Atlas, folder: Path, runner: Runner) -> tuple[Manifest, list[Section]]:
@@ -33,9 +38,12 @@ def survey(atlas: Atlas, folder: Path, runner: Runner) -> tuple[Manifest, list[S
         for subject in atlas.subjects
     ]
     atlas = replace(atlas, manifest=atlas.manifest.model_copy(update={"subjects": subjects}))
-    if any(subject.undrawn for subject in subjects):
-        runner.keep("Counting the votes again", partial(_count_again, atlas, folder))
-    partners = runner.keep("Looking for symmetry", partial(_partners, atlas, folder)).load()
+    sides = _sides(atlas, folder, runner) if atlas.symmetric else {}
+    if sides or len(people_of(subjects)) < len(subjects) or any(subject.undrawn for subject in subjects):
+        runner.keep("Counting the votes again", partial(_count_again, atlas, folder, sides))
+    partners = (
+        sides if atlas.symmetric else runner.keep("Looking for symmetry", partial(_partners, atlas, folder)).load()
+    )
     return atlas.manifest.model_copy(update={"partners": partners}), _told(atlas, gaps, runner) if gaps else []
 
 
@@ -67,23 +75,53 @@ def _looks(atlas: Atlas, places: Stored[dict[int, Place]], subject: Member) -> d
     return {value: place.look(image, labels, transform) for value, place in places.load().items()}
 
 
-def _count_again(atlas: Atlas, folder: Path) -> None:
+def _count_again(atlas: Atlas, folder: Path, sides: dict[int, int]) -> None:
     grid = atlas.coverage().grid
-    before, votes = atlas.votes(grid), Votes.none(grid)
-    for subject in atlas.labelled:
+    before = atlas.votes(grid)
+
+    def drawn(subject: Member) -> tuple[LabelMap, np.ndarray]:
         transform, says = atlas.to_template(subject), ~abstention(before, subject.undrawn)
         if mask := atlas.mask_of(subject):
             covered = resample_labels(mask, grid, transform, linear=False).voxels > 0
         else:
             covered = coverage(Grid.placed(*subject.view), grid, transform)
         labels = resample_labels(atlas.labels_of(subject), grid, transform)
-        votes = votes.plus(LabelMap(grid, labels.voxels * says), covered & says)
-    shared_files.write_labels(folder, votes, [])
+        return LabelMap(grid, labels.voxels * says), covered & says
+
+    votes = votes_of(grid, (list(map(drawn, scans)) for scans in people_of(atlas.labelled)), sides)
+    labels = shared_files.write_labels(folder, votes, [])[1]
+    if sides:
+        write_image(untied(labels, sides), folder / "labels.nii.gz")
+
+
+def _sides(atlas: Atlas, folder: Path, runner: Runner) -> dict[int, int]:
+    """Pair the labels of a symmetric atlas, and say which have no partner."""
+    sides = runner.keep("Pairing left and right", partial(_paired_sides, atlas, folder)).load()
+    if alone := [label.name for value, label in atlas.label_names.items() if value not in sides]:
+        runner.note(
+            f"These labels have no partner on the other side, and are not mirrored: {some(alone)}. "
+            "To pair two, name them Left and Right, or use the names table's column partner."
+        )
+    return sides
+
+
+def _paired_sides(atlas: Atlas, folder: Path) -> dict[int, int]:
+    labels = atlas.labels()
+    write_transform(Transform.affine(reflection(labels.grid)), folder / MIRROR, atlas.ndim)
+    sides = paired(labels, LabelMap(labels.grid, np.flip(labels.voxels, -1)), named_partners(atlas.label_names))
+    votes = atlas.votes(labels.grid)
+    is_first_half = votes.voxel % labels.grid.shape[2] < labels.grid.shape[2] / 2
+    for value in sorted(set(np.unique(votes.label).tolist()) - set(sides)):
+        if _BOTH_SIDES < is_first_half[votes.label == value].mean() < 1 - _BOTH_SIDES:
+            sides[value] = value
+    return sides
 
 
 def _partners(atlas: Atlas, folder: Path) -> dict[int, int]:
     if atlas.config().engine != "diffeo" or not (
-        mirror := find_mirror(atlas.template(), atlas.core(), atlas.labels(), atlas.config())
+        mirror := find_mirror(
+            atlas.template(), atlas.core(), atlas.labels(), atlas.config(), named_partners(atlas.label_names)
+        )
     ):
         return {}
     write_transform(mirror.transform, folder / MIRROR, atlas.ndim)

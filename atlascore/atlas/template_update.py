@@ -18,9 +18,10 @@ from atlascore.io.images.volumes import read_image
 from atlascore.io.label_names import LabelName
 from atlascore.runner.run import Run
 from atlascore.tasks import Deferred, Stored
-from atlascore.templates.averaging import recentre
 from atlascore.templates.cohort import STAND_IN, Alignment, Cohort, Subject
 from atlascore.templates.newcomers import Template, fit_to
+from atlascore.templates.person import by_person
+from atlascore.templates.symmetric import evened, recentred
 
 _MARGIN = 2  # Voxels.
 
@@ -44,10 +45,11 @@ def with_new_template(
     if before.mean_shape:
         measured = run.map("Measuring the fits", partial(_fit, template, config), list(zip(new, found, strict=True)))
         strays = misfits([subject.fit for subject in old.subjects] + [fit.load() for fit in measured], margin=0.6)
-        cohort = Cohort([entry.subject for entry in entries], grid, 0, tuple(strays))
-        moved = recentre(run, "Shape update", cohort, transforms)
+        later = [n for group in by_person([entry.person for entry in entries]) for n in group[1:]]
+        cohort = Cohort([entry.subject for entry in entries], grid, 0, (*strays, *later))
+        moved = recentred(run, "Shape update", cohort, transforms, symmetric=old.symmetric)
         grid = _grown(template, np.linalg.solve(moved[0].load().matrix, transforms[0].load().matrix))
-        transforms = moved
+        grid, transforms = evened(grid, cohort.grid) if old.symmetric else grid, moved
     else:
         run.note("This atlas's space is tied to its target or to its method's maps, so the template keeps its shape.")
 

@@ -36,8 +36,16 @@ class MeanSettings(Settings):
     """Rounds of registering and averaging. Unset: from the preset."""
 
 
+class TemplateSettings(Settings):
+    """The template."""
+
+    symmetric: bool = False
+    """Make it its own mirror image from left to right, from the subjects and their mirror images."""
+
+
 class OutputSettings(Settings):
     """Optional files of an atlas."""
 
     log_jacobians: bool = False
-    """Write each subject's log-Jacobian map on the template: positive where the subject is larger."""
+    """Write each subject's log-Jacobian map on the template: positive where the subject is larger. Also list them
+    in log_jacobians.csv."""

@@ -12,7 +12,7 @@ from atlascore.config.apply import ApplySettings
 from atlascore.config.bundling import AbsorbSettings, DemonsSettings
 from atlascore.config.channels import ChannelSettings
 from atlascore.config.composition import CompositionSettings, MeshSettings, ShapeModelSettings
-from atlascore.config.core import AffineSettings, DiffeoSettings, MeanSettings, OutputSettings
+from atlascore.config.core import AffineSettings, DiffeoSettings, MeanSettings, OutputSettings, TemplateSettings
 from atlascore.config.evaluate import EvaluateSettings
 from atlascore.config.facet import FacetSettings
 from atlascore.config.input import InputSettings
@@ -53,6 +53,7 @@ class Config(Settings):
 
     input: InputSettings = Field(default_factory=InputSettings)
     channels: ChannelSettings = Field(default_factory=ChannelSettings)
+    template: TemplateSettings = Field(default_factory=TemplateSettings)
     output: OutputSettings = Field(default_factory=OutputSettings)
     affine: AffineSettings = Field(default_factory=AffineSettings)
     diffeo: DiffeoSettings = Field(default_factory=DiffeoSettings)

@@ -1,5 +1,6 @@
 """Finding out whether an anatomy is symmetric, so that each subject can also serve with left and right exchanged."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,7 +28,9 @@ class Mirror:
     """Each label's counterpart, which on the midline is itself. A few may have none."""
 
 
-def find_mirror(template: Image, core: LabelMap, labels: LabelMap, config: Config) -> Mirror | None:
+def find_mirror(
+    template: Image, core: LabelMap, labels: LabelMap, config: Config, named: Mapping[int, int] | None = None
+) -> Mirror | None:
     """Register the template to its reflection from left to right, if that is like it in intensities and labels."""
     focus, config = focus_of(labels, core), Config(preset=config.preset)
     if not labels.voxels.any():
@@ -36,10 +39,12 @@ def find_mirror(template: Image, core: LabelMap, labels: LabelMap, config: Confi
     image, other = Image(grid, template.voxels).reordered(), LabelMap(grid, labels.voxels).reordered()
     pair = Pair(template, image, None, core)
     start = Engine(config.updated({"engine": "rigid"}))(replace(pair, quick=True))
-    partners = _partners(labels, resample_labels(other, labels.grid, start, linear=False))
+    reflected = resample_labels(other, labels.grid, start, linear=False)
+    partners = _partners(labels, reflected)
     fit = similarity(template, image, start, mask=focus.voxels > 0)
     if fit < _LEAST_FIT or len(partners) < _LEAST_PAIRED * len(labels.counts()):
         return None
+    partners = paired(labels, reflected, named or {})  # Only now: a heart's left and right are no mirror images.
     shades = shades_of(partners)
     exchanged = {partners[value]: shade for value, shade in shades.items()}
     found = Engine(config)(
@@ -48,6 +53,12 @@ def find_mirror(template: Image, core: LabelMap, labels: LabelMap, config: Confi
         )
     )
     return Mirror(found.finished(labels.grid).then(Transform.affine(_FLIP)), partners)
+
+
+def paired(labels: LabelMap, reflected: LabelMap, named: Mapping[int, int]) -> dict[int, int]:
+    """Pair the labels as they are `named`, and the others by their overlap."""
+    found = {value: other for value, other in _partners(labels, reflected).items() if not {value, other} & set(named)}
+    return dict(sorted((found | dict(named)).items()))
 
 
 def _partners(labels: LabelMap, reflected: LabelMap) -> dict[int, int]:

@@ -3,12 +3,12 @@
 import colorsys
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from pathlib import Path
 
 from atlascore.errors import InputError
-from atlascore.io.tables import Row, read_table, read_text
+from atlascore.io.tables import NOTHING, Row, read_table, read_text
 from atlascore.io.terminology import CODE_COLUMNS, Terminology, codes_in
 
 Colour = tuple[int, int, int]
@@ -25,6 +25,7 @@ _BACKGROUND = re.compile(
     r"|clear|void|empty|out|other|exterior|medial.?wall|label|.*gr[ou]nd|s?fond|fundo|tło|фон|背景|배경",
     re.IGNORECASE,
 )
+_PARTNER = {"partner": "partner mirror counterpart contralateral"}
 COLOUR_COLUMNS = {
     "colour": "colour color hex rgb colorhex",
     "red": "red r colorr",
@@ -44,6 +45,8 @@ class LabelName:
     name: str
     colour: Colour
     terminology: Terminology | None = None
+    partner: int | None = None
+    """The label that is its counterpart on the other side, where the table says so."""
 
 
 def default_colour(value: int) -> Colour:
@@ -89,13 +92,28 @@ def read_label_names(path: Path, encoding: str | None = None) -> dict[int, Label
         entry = LabelName(name, colour_in(row, place) or default_colour(value), codes_in(row, name, place))
         if names.setdefault(value, entry).name != entry.name:
             raise InputError(f"{place}: label {value} is already named {names[value].name!r}. Keep one of the rows.")
+    for row in rows:
+        if (cell := row.get("partner", "")).lower() not in NOTHING:
+            _pair(names, row["value"], cell, f"{path}, line {row.line}")
     return {value: entry for value, entry in names.items() if value}
+
+
+def _pair(names: dict[int, LabelName], own: str, cell: str, place: str) -> None:
+    """Enter, on both labels, the partner that a cell gives by its name or its value."""
+    by_name = [value for value, entry in names.items() if entry.name.casefold() == " ".join(cell.split()).casefold()]
+    if len(by_name) != 1 and not (cell[0].isdecimal() and label_value(cell, place) in {0, *names}):
+        raise InputError(f"{place}: the partner {cell!r} is not one label of this table. Give its value, or nothing.")
+    one, other = label_value(own, place), by_name[0] if len(by_name) == 1 else label_value(cell, place)
+    for value, partner in ((one, other), (other, one)) if one and other else ():
+        if (stated := names[value].partner) not in (None, partner):
+            raise InputError(f"{place}: label {value} has both {stated} and {partner} as its partner. Keep one.")
+        names[value] = replace(names[value], partner=partner)
 
 
 def _headed_table(path: Path, encoding: str | None) -> list[Row]:
     """Read a table with column names. Its cells decide which of the possible columns become "value" and "name"."""
     required = ["|".join(heading for rank in _VALUE_COLUMNS for heading in rank), "|".join(_NAME_COLUMNS)]
-    if not (rows := read_table(path, required, aliases=COLOUR_COLUMNS | CODE_COLUMNS, encoding=encoding)):
+    if not (rows := read_table(path, required, aliases=COLOUR_COLUMNS | CODE_COLUMNS | _PARTNER, encoding=encoding)):
         return rows
     numeric = {column for column in rows[0] if _mostly_numbers([row[column] for row in rows])}
     named_by = [column for column in _NAME_COLUMNS if column in rows[0] and column not in numeric & {"label", "labels"}]

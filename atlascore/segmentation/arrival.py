@@ -11,7 +11,7 @@ from atlascore.fusion.channels import textures_of
 from atlascore.fusion.texture import texture_of
 from atlascore.geometry import Grid, Image, LabelMap, Transform
 from atlascore.guidance.focus import refocus
-from atlascore.intake import corrected, read_channels, read_trimmed, with_channels
+from atlascore.intake import Trimmed, read_channels, read_trimmed, read_whole
 from atlascore.io.cohorts.finding import Source
 from atlascore.registration.engines import Engine
 from atlascore.segmentation.library import SCAN_FAULTS, Library
@@ -46,11 +46,11 @@ def problem_with(ndim: int, config: Config, source: Source) -> Failure | None:
     return None if found == ndim else Failure(cause)
 
 
-def arrive(library: Library, source: Source) -> Arrival | Failure:
-    """Register a scan to the template, or say why that is impossible."""
+def arrive(library: Library, source: Source, stand_in: Trimmed | None = None) -> Arrival | Failure:
+    """Register a scan, or what stands in for it, to the template, or say why that is impossible."""
     config, held = library.config, Held(library.template.load())
     try:
-        scan = with_channels(corrected(read_trimmed(source, config), config), source, config)
+        scan = stand_in or read_whole(source, config)
         image = scan.prepared()
         view = None if image.grid.size == scan.view.size else scan.view
         subject = Subject(source.id, Held(image), None if scan.mask is None else Held(scan.mask), np.eye(4), view)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from atlascore.atlas.stored import Atlas
+from atlascore.atlas.stored import Atlas, people_of
 from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.fusion.votes import decode
@@ -37,8 +37,8 @@ def leave_one_out(atlas: Atlas, runner: Runner, config: Config) -> dict[str, Sto
     subject's, so fusion single becomes the same vote without it.
     """
     subjects, single = atlas.labelled, config.fusion == "single"
-    if len(subjects) < 2:
-        raise InputError(f"Leave-one-out needs two labelled subjects, and {atlas.folder} has {len(subjects)}.")
+    if (people := len(people_of(subjects))) < 2:
+        raise InputError(f"Leave-one-out needs two labelled subjects, of two people, and {atlas.folder} has {people}.")
     if single:
         everyone = config.segment.model_copy(update={"subjects": len(subjects)})  # It may exceed the setting's limit.
         config = config.model_copy(update={"fusion": "vote", "segment": everyone})

@@ -120,7 +120,11 @@ class Library:
 
     def most_like(self, likeness: np.ndarray, without: Member | None = None) -> list[int]:
         """Choose the voters, the most like a scan first. A few in which each structure is drawn are among them."""
-        order = [n for n in ranked(self.likenesses.load(), likeness) if not without or self.subject(n) is not without]
+        order = [
+            n
+            for n in ranked(self.likenesses.load(), likeness)
+            if not without or not without.is_one_with(self.subject(n))
+        ]
         needed: set[int] = set()
         for value in {value for subject in self.atlas.labelled for value in subject.undrawn} & set(self.wanted):
             needed.update([n for n in order if value not in self.subject(n).undrawn][:_FEWEST_ON_EACH])
@@ -209,7 +213,9 @@ def _carry(
     exemplars: list[Stored[Exemplar]], config: Config, manner: Manner | None, item: tuple[Stored[Placed | None], int]
 ) -> Vote | None:
     scan, rank = item[0].load(), item[1]
+    if scan is None or rank >= len(scan.subjects):  # Leaving a person out may leave fewer.
+        return None
     try:
-        return None if scan is None else carry(scan, exemplars[scan.subjects[rank]].load(), config, manner)
+        return carry(scan, exemplars[scan.subjects[rank]].load(), config, manner)
     except SCAN_FAULTS:
         return None

@@ -16,6 +16,7 @@ from atlascore.report.previews import labelled_preview
 from atlascore.report.segment import ScanRow
 from atlascore.segmentation import checks
 from atlascore.segmentation.arrival import Arrival
+from atlascore.segmentation.changes import Visit
 from atlascore.segmentation.deciding import Decision
 from atlascore.segmentation.files import Drawn
 from atlascore.segmentation.library import Library
@@ -30,6 +31,8 @@ class Outcome:
     confidences: dict[int, float]
     boxes: dict[int, list[float]]
     """Centre and sides."""
+    visit: Visit | None = None
+    """For one of a person's several scans."""
 
     @classmethod
     def failed(cls, source: Source, cause: str) -> "Outcome":

@@ -5,6 +5,8 @@
 3. `Library.vote`: the most alike are carried onto the block, where each is a vote.
 4. `decide`: the votes that can be trusted are fused, and the result is corrected.
 5. `draw`, `write_segmented` and `measure`: the labels are written, measured and judged.
+
+A person's repeated scans go through steps 1 to 4 as one template, whose labels `finish_visits` carries to each.
 """
 
 from collections.abc import Sequence
@@ -17,6 +19,7 @@ from atlascore.atlas.stored import Atlas
 from atlascore.config import Config
 from atlascore.errors import Failure, InputError
 from atlascore.io.cohorts.finding import Source
+from atlascore.io.cohorts.sources import without_paths
 from atlascore.runner.run import Run
 from atlascore.segmentation.arrival import Arrival, arrive, place, problem_with
 from atlascore.segmentation.carrying import Ballot
@@ -24,13 +27,14 @@ from atlascore.segmentation.deciding import decide
 from atlascore.segmentation.files import write_segmented
 from atlascore.segmentation.library import SCAN_FAULTS, Library
 from atlascore.segmentation.outcome import Outcome, draw, measure
+from atlascore.segmentation.repeats import Case, cases_of, finish_alone, finish_visits, people_among
 from atlascore.segmentation.summary import write_summary
 from atlascore.tasks import Stored
 
 
 @dataclass(frozen=True)
 class _Voted:
-    source: Source
+    case: Case
     arrival: Stored[Arrival | Failure]
     ballot: Ballot
 
@@ -44,26 +48,25 @@ def segment_scans(
     reading = 0.15 / (1 + len(sound))
     run.expect("Reading the atlas", reading, 2 * len(atlas.labelled) + 3)
     library = Library.open(atlas, run, config, len(sound))
-    batches = library.batches(sound)
+    batches = library.batches(people_among(sound))
     run.plan(library.template.load()[0].grid.size, len(batches[0]) * library.voters)
     for number, batch in enumerate(batches, 1):
         part = f"Part {number} of {len(batches)}: " if len(batches) > 1 else ""
-        share = (0.97 - reading) * len(batch) / len(sound)
+        share = (0.97 - reading) * sum(map(len, batch)) / len(sound)
         for stored in _segment(batch, library, correction, out, run, part, share):
-            outcome = _announced(stored.load(), run)
-            outcomes[outcome.row.id] = outcome
+            outcomes |= {outcome.row.id: _announced(outcome, run) for outcome in stored.load()}
     write_summary(out, [outcomes[source.id] for source in sources], library, corrected=correction is not None)
 
 
 def _segment(
-    batch: Sequence[Source],
+    people: Sequence[list[Source]],
     library: Library,
     correction: AnyCorrection | None,
     out: Path,
     run: Run,
     part: str,
     share: float,
-) -> list[Stored[Outcome]]:
+) -> list[Stored[list[Outcome]]]:
     aligning, choosing, carrying, fusing = (
         f"{part}{words}".capitalize()
         for words in (
@@ -74,23 +77,34 @@ def _segment(
         )
     )
     rest = share * library.voters / (4 + library.voters)
-    run.expect(aligning, share - rest, len(batch))
-    arrivals = run.map(aligning, partial(arrive, library), batch)
+    run.expect(aligning, share - rest, len(people) + sum(len(sources) > 1 for sources in people))
+    batch = cases_of(people, run, f"{part}joining each person's scans".capitalize(), library.config)
+    arrivals = run.map(aligning, partial(_arrive, library), batch)
     placed = run.map(choosing, partial(place, library), arrivals)
     ballots = library.vote(run, carrying, 0.7 * rest, placed)
     run.expect(fusing, 0.3 * rest, len(batch))
     outcomes = run.map(fusing, partial(_finish, library, correction, out), list(map(_Voted, batch, arrivals, ballots)))
     run.discard([*arrivals, *placed, *(vote for ballot in ballots for vote in ballot.votes)])
+    run.discard(case.repeats for case in batch if case.repeats)
     return outcomes
 
 
-def _finish(library: Library, correction: AnyCorrection | None, out: Path, voted: _Voted) -> Outcome:
-    source, arrival, scan, atlas = voted.source, voted.arrival.load(), voted.ballot.scan.load(), library.atlas
+def _arrive(library: Library, case: Case) -> Arrival | Failure:
+    return arrive(library, case.sources[0], case.template())
+
+
+def _failed(case: Case, cause: str) -> list[Outcome]:
+    return [Outcome.failed(source, without_paths(cause, case.sources[0])) for source in case.sources]
+
+
+def _finish(library: Library, correction: AnyCorrection | None, out: Path, voted: _Voted) -> list[Outcome]:
+    case, source = voted.case, voted.case.sources[0]
+    arrival, scan, atlas = voted.arrival.load(), voted.ballot.scan.load(), library.atlas
     if isinstance(arrival, Failure):
-        return Outcome.failed(source, arrival.cause)
+        return _failed(case, arrival.cause)
     if scan is None:
         cause = f"{source.image}, once aligned to the template, covers none of the structures. Check what it shows."
-        return Outcome.failed(source, cause)
+        return _failed(case, cause)
     try:
         if not (counted := voted.ballot.counted()):
             raise ValueError("no atlas subject could be registered to it")
@@ -101,11 +115,13 @@ def _finish(library: Library, correction: AnyCorrection | None, out: Path, voted
             arrival = replace(arrival, notes=[*arrival.notes, note])
         votes = list(counted.values())
         drawn = draw(library, arrival, scan, votes, decide(library, correction, scan, votes))
+        if case.repeats:
+            return finish_visits(library, out, case, arrival, scan, drawn)
         flags = write_segmented(out / source.id, source, drawn, atlas.label_names, arrival.skewed_grid, library.config)
-        return measure(library, source.id, arrival, scan, drawn, flags)
+        return [finish_alone(case, measure(library, source.id, arrival, scan, drawn, [*case.flags, *flags]))]
     except SCAN_FAULTS as error:
         cause = f"{source.image} could not be segmented ({str(error) or 'out of memory'}). Check its size and spacing."
-        return Outcome.failed(source, cause)
+        return _failed(case, cause)
 
 
 def _refused(sources: list[Source], atlas: Atlas, run: Run, config: Config) -> dict[str, Outcome]:

@@ -13,6 +13,7 @@ from atlascore.io.files import atomic, reading
 from atlascore.io.tables import write_csv
 from atlascore.report.methods import Methods
 from atlascore.report.segment import ScanRow, write_segment_report
+from atlascore.segmentation.changes import write_changes
 from atlascore.segmentation.library import Library
 from atlascore.segmentation.outcome import Outcome
 
@@ -32,11 +33,13 @@ class Segmented:
 
 
 def write_summary(out: Path, outcomes: Sequence[Outcome], library: Library, *, corrected: bool) -> None:
-    """Write all three, the status last."""
+    """Write them all, the status last."""
     rows = [outcome.row for outcome in outcomes]
     _write_volumes(out / "volumes.csv", outcomes, library.atlas)
     methods = Methods(library.config, _description(library), fusion=True, corrected=corrected)
-    write_segment_report(out / "report.html", rows, names=library.atlas.label_names, methods=methods)
+    names, visits = library.atlas.label_names, [outcome.visit for outcome in outcomes if outcome.visit]
+    changes = write_changes(out / "changes.csv", visits, names, f"mm{library.atlas.ndim}")
+    write_segment_report(out / "report.html", rows, names=names, methods=methods, sections=changes)
     _write_status(out, rows)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from atlascore.atlas.correction import NAME, write_correction
-from atlascore.atlas.stored import Atlas, Manifest
+from atlascore.atlas.stored import Atlas, Manifest, people_of
 from atlascore.config import Config
 from atlascore.config.segment import SegmentSettings
 from atlascore.findings import Cell, Section, Table
@@ -49,7 +49,8 @@ def teach(
     """
     config = Config(preset=built.preset, seed=built.seed, segment=SegmentSettings(subjects=built.segment.subjects))
     library = own_library(atlas, runner, config.updated({"channels.weights": built.channels.weights}), 0.03 * share)
-    chosen = np.random.default_rng(config.seed).permutation(len(atlas.labelled))[:count].tolist()
+    firsts = [atlas.labelled.index(scans[0]) for scans in people_of(atlas.labelled)]
+    chosen = np.random.default_rng(config.seed).permutation(firsts)[:count].tolist()
     runner.expect("Learning: placing", 0.2 * share, count)
     scans = dict(zip(chosen, runner.map("Learning: placing", partial(place_as_new, library), chosen), strict=True))
     library = _in_manner(library, _best_manner(library, scans, runner, 0.12 * share))
@@ -67,9 +68,9 @@ def teach(
         return library.atlas.manifest, []
     first = next(iter(lessons.values()))
     unit, radii = runner.keep("Choosing a scale", partial(_scale, [m for m in misses if m is not None], first)).load()
-    correction = Correction(
-        library.values, unit, radii, [], _TRUST, {name: n % _FOLDS for n, name in enumerate(lessons)}
-    )
+    people = {scans[0].id: scans for scans in people_of(atlas.labelled)}
+    folds = {own.id: n % _FOLDS for n, name in enumerate(lessons) for own in people[name]}
+    correction = Correction(library.values, unit, radii, [], _TRUST, folds)
     if len(lessons) >= _FEWEST_FOR_NETWORKS:
         drawing = partial(_examples, library, correction, _EXAMPLES // len(lessons))
         examples = runner.map("Drawing examples", drawing, list(enumerate(lessons.values())))

@@ -8,6 +8,7 @@ from atlascore.registration.engines import Engine
 from atlascore.tasks import Runner
 from atlascore.templates.cohort import Alignment, Cohort
 from atlascore.templates.repairs import note_repairs
+from atlascore.templates.symmetric import check_symmetric
 
 # Each module has `align(cohort, engine, runner, config)`, and `check(ids, engine, config)` if it refuses anything.
 # It is imported only when chosen.
@@ -22,6 +23,7 @@ _METHODS = {
 
 def check_method(ids: list[str], config: Config) -> None:
     """Refuse, before any scan is read, the subjects or settings that the configured method cannot work with."""
+    check_symmetric(config)
     if check := getattr(_module(config), "check", None):
         check(ids, Engine(config), config)
 

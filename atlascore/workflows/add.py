@@ -7,6 +7,7 @@ from atlascore.atlas.growth import grow, unknown
 from atlascore.atlas.stored import Atlas
 from atlascore.atlas.updates import settle
 from atlascore.config import Config
+from atlascore.errors import InputError
 from atlascore.intake import inputs_of
 from atlascore.io.cohorts.finding import cohort_label_names, find_cohort
 from atlascore.io.files import PathLike
@@ -35,6 +36,8 @@ def add(
     old, notes = Atlas.open(atlas), list[str]()
     old.require_subjects("none can be added. Add to the atlas that it came from, or build a new one")
     config = old.config(config)
+    if config.template.symmetric != old.symmetric:
+        raise InputError(f"Setting template.symmetric cannot change for {atlas}. Leave it out, or build a new atlas.")
     sources = find_cohort(
         cohort,
         labels=labels,

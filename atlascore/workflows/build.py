@@ -19,6 +19,9 @@ from atlascore.io.in_memory import ChannelsLike, CohortLike, FolderLike, taking_
 from atlascore.runner.run import open_run
 from atlascore.tasks import OnProgress
 from atlascore.templates.methods import align_cohort, check_method
+from atlascore.templates.person import by_person
+from atlascore.templates.symmetric import made_symmetric
+from atlascore.visits import People
 
 _LEARNING_SHARE = 0.7  # Of what follows the reading.
 
@@ -42,8 +45,8 @@ def build(
     """
     config, folder, notes = config or Config(), Path(out).absolute(), list[str]()
     if is_template(Path(cohort), labels):
-        if channels:
-            raise InputError(f"{cohort} is one template, and channels need a cohort. Leave them out.")
+        if channels or config.template.symmetric:
+            raise InputError(f"{cohort} is one template. Channels and template.symmetric need a cohort.")
         build_from_template(Path(cohort), labels, masks, folder, config, progress)
         return Path(out)
     sources = find_cohort(
@@ -55,7 +58,10 @@ def build(
             f"{cohort} holds only one scan, {sources[0].id}. An atlas needs at least two. "
             "For an atlas of one labelled template, give its file and that of its labels."
         )
-    check_method([source.id for source in sources], config)
+    groups = [[sources[n] for n in group] for group in by_person([source.person for source in sources])]
+    # The scans of a single person are themselves the cohort.
+    groups = groups if (join := len(groups) > 1) else [[source] for source in sources]
+    check_method([str(own[0].person) if own[1:] else own[0].id for own in groups], config)
     names = cohort_label_names(cohort, config.input, labels)
     with open_run(out, "build", inputs_of(sources), config, progress) as run:
         if run.finished:
@@ -64,14 +70,20 @@ def build(
             run.note(note)
         entries = take_in(sources, run, config)
         config = weighed(entries, run, config)
-        teachers = subjects_to_learn_from([entry.grid.size for entry in entries if entry.labelled], config)
+        sizes = {entry.person or n: entry.grid.size for n, entry in enumerate(entries) if entry.labelled}
+        teachers = subjects_to_learn_from(list(sizes.values()), config)
         learning = _LEARNING_SHARE if teachers else 0
         run.reserve(1 - (1 - learning) * (0.7 if may_guide(entries, config) else 1))
         run.plan(max(entry.grid.size for entry in entries), len(entries))
-        group = aligned_cohort(entries, run, config)
+        people = People.of(entries, run, join=join)
+        group = aligned_cohort(people.entries, run, config)
         alignment = align_cohort(group, run, config)
+        if config.template.symmetric:
+            group, alignment = made_symmetric(group, alignment, run, config)
         run.reserve(learning)
-        alignment = finished(guided(alignment, entries, group, run, config), group, run, config)
+        alignment = people.alignment(
+            finished(guided(alignment, people.entries, group, run, config), group, run, config)
+        )
         run.expect("Saving the atlas", 0.11, 3 * len(entries) + len(alignment.maps) + 3)
         manifest, sections = assemble(folder, entries, run.digests, group.grid, alignment, names, run, config)
         manifest, gaps = survey(Atlas(folder, manifest), folder, run)

@@ -91,7 +91,13 @@ def bids_sources(folder: Path, settings: InputSettings, remarks: Remarks) -> lis
         raise InputError(f"{folder} has no scan that matches {choice!r}. Set input.suffix to one of {_endings(scans)}.")
     if lacking:
         remarks.notes.append(f"Left out, for lack of a scan that matches {choice}: {some(lacking)}.")
-    return sources
+    places = {source.person: place for place, source in enumerate(sources)}
+    return sorted(sources, key=lambda source: (places[source.person], _in_time(source.session or "")))
+
+
+def _in_time(session: str) -> str:
+    """Make ses-2 sort before ses-10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), session)
 
 
 def derived_files(
