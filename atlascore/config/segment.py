@@ -19,7 +19,7 @@ class SegmentSettings(Settings):
     search_radius: float | None = Field(None, ge=0, le=8)
     """How many voxels away those fusions look for a better patch. Unset: from the preset."""
     correction: bool = True
-    """Correct the usual errors of fusion joint. build learns them from a labelled cohort, and segment applies them."""
+    """Correct the usual errors of fusion joint, and give an expected Dice. build learns both from the labels."""
     boxes: Literal["fused", "lowest_ssd", "cumulative", "median", "majority"] = "fused"
     """A structure's box: that of its fused label, or one of Prada and Grupp's rules over the subjects' boxes."""
     surfaces: bool = False

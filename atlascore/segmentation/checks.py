@@ -39,7 +39,9 @@ def doubts(
         )
     if covered < _WHOLE:
         flags.append(f"Its field of view holds only {covered:.0%} of the structures, so volumes are too small.")
-    totals = [total for subject in cohort if (total := sum(subject.get(label, 0) for label in volumes))]
+    drawn = {label: known for label in volumes if (known := [own[label] for own in cohort if label in own])}
+    usual = {label: float(np.median(known)) for label, known in drawn.items()}  # Stands in where one is not drawn.
+    totals = [sum(subject.get(label, median) for label, median in usual.items()) for subject in cohort]
     total = sum(volumes.values())
     if total == 0:
         flags.append("None of the structures was found.")

@@ -20,6 +20,7 @@ from atlascore.config import Config
 from atlascore.errors import Failure, InputError
 from atlascore.io.cohorts.finding import Source
 from atlascore.io.cohorts.sources import without_paths
+from atlascore.learning.correction import Correction
 from atlascore.runner.run import Run
 from atlascore.segmentation.arrival import Arrival, arrive, place, problem_with
 from atlascore.segmentation.carrying import Ballot
@@ -55,7 +56,8 @@ def segment_scans(
         share = (0.97 - reading) * sum(map(len, batch)) / len(sound)
         for stored in _segment(batch, library, correction, out, run, part, share):
             outcomes |= {outcome.row.id: _announced(outcome, run) for outcome in stored.load()}
-    write_summary(out, [outcomes[source.id] for source in sources], library, corrected=correction is not None)
+    corrected = bool(correction.networks if isinstance(correction, Correction) else correction)
+    write_summary(out, [outcomes[source.id] for source in sources], library, corrected=corrected)
 
 
 def _segment(

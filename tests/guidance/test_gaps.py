@@ -31,6 +31,7 @@ def test_subjects_do_not_vote_against_what_was_not_drawn_in_them(partial, tmp_pa
     image, truth = body(20)
     found = segmented(partial[0], tmp_path, image, **settings)
     assert min(mean_dice(found, truth, [1]), mean_dice(found, truth, [2])) > 0.85
+    assert "times the volume" not in (tmp_path / "out/status.json").read_text("utf-8")
 
 
 def test_the_build_says_what_it_assumed(partial):
