@@ -11,8 +11,9 @@ from atlascore.atlas.members import Warped
 from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.findings import Gallery, Picture, Section
-from atlascore.geometry import Grid
+from atlascore.geometry import Grid, Image
 from atlascore.geometry.intensity import Window
+from atlascore.geometry.views import PLANES, section
 from atlascore.intake import Entry
 from atlascore.io.cohorts.layouts import some
 from atlascore.io.cohorts.sources import Source
@@ -72,5 +73,5 @@ def _write(folder: Path, grid: Grid, name: str, window: Window, sums: Stored[tup
     count, total = sums.load()
     mean = total / np.maximum(count, 1)
     StoredChannel.of(grid, mean, count, window).write(folder, "template", name)
-    middle = np.clip(mean[len(mean) // 2], 0, 1)
-    return Picture(f"{name}: the mean of {count.max():.0f}", middle, float(grid.spacing[1] / grid.spacing[2]))
+    plane = PLANES[int(np.argmin(grid.shape))]
+    return section(Image(grid, np.clip(mean, 0, 1)), plane, caption=f"{name}: the mean of {count.max():.0f} subjects")
