@@ -12,6 +12,7 @@ from atlascore.errors import Failure, InputError
 from atlascore.geometry import Grid, Image, LabelMap
 from atlascore.geometry.image import Layer, bounding_box
 from atlascore.geometry.intensity import Window, without_padding
+from atlascore.geometry.pooling import pooled
 from atlascore.io.cohorts.finding import Source, read_source, source_files
 from atlascore.io.label_names import LabelName, disagreements
 from atlascore.io.labels.likeness import LIKE_LABELS, refuse_among_scans
@@ -22,6 +23,8 @@ from atlascore.templates.cohort import Cohort, Subject
 from atlascore.templates.common_space import common_space
 
 _FEWEST_ACROSS = 4
+COARSE = 0.9
+"""A channel with less `Trimmed.detail` than this is coarser than its main scan."""
 _MARGIN = 4
 
 
@@ -123,7 +126,9 @@ def with_channels(scan: Trimmed, source: Source, config: Config) -> Trimmed:
             scaled = (image.voxels - np.float32(own.window.low)) / np.float32(own.window.high - own.window.low)
             layers[name], windows[name] = Layer(scaled, known), own.window
             detail[name] = scan.view.voxel_volume / own.view.voxel_volume
-    return replace(scan, image=replace(scan.image, channels=layers), channels=windows, detail=detail, notes=notes)
+    fine = [name for name in layers if detail[name] >= COARSE and config.channels.weight(name)]
+    image = pooled(replace(scan.image, channels=layers), fine)
+    return replace(scan, image=image, channels=windows, detail=detail, notes=notes)
 
 
 def read_whole(source: Source, config: Config) -> Trimmed:

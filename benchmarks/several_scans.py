@@ -122,8 +122,8 @@ def rescans(args: argparse.Namespace, work: Path, config: atlascore.Config) -> N
         truths = [read_labels(labels_of(path), labels.grid) for path, labels in zip(own, found, strict=True)]
         dice = [mean_dice(one, truth, list(truth.counts())) for one, truth in zip(found, truths, strict=True)]
         print(
-            f"{person}: whole brain {200 * (after - before) / (after + before):.2f}%; of {len(sizes)} structures over 1 ml, "
-            f"median {np.median(sizes):.2f}%, 90th percentile {np.percentile(sizes, 90):.2f}%, most {sizes.max():.2f}%; "
+            f"{person}: whole brain {200 * (after - before) / (after + before):.2f}%; of {len(sizes)} structures "
+            f"over 1 ml, the median, 90th percentile and most are {np.percentile(sizes, [50, 90, 100]).round(2)}%; "
             f"thalami and hippocampi {[table[n]['change_percent'] for n in (59, 60, 47, 48)]}; Dice {np.round(dice, 3)}"
         )
 

@@ -14,12 +14,10 @@ from atlascore.findings import Gallery, Picture, Section
 from atlascore.geometry import Grid, Image
 from atlascore.geometry.intensity import Window
 from atlascore.geometry.views import PLANES, section
-from atlascore.intake import Entry
+from atlascore.intake import COARSE, Entry
 from atlascore.io.cohorts.layouts import some
 from atlascore.io.cohorts.sources import Source
 from atlascore.tasks import Runner, Stored
-
-_COARSE = 0.9
 
 
 def remarks_on_use(
@@ -41,7 +39,7 @@ def weighed(entries: Sequence[Entry], runner: Runner, config: Config) -> Config:
     details = [entry.scan.load().detail for entry in entries if entry.channels]
     weights = []
     for name in sorted({name for own in details for name in own if name.lower() not in config.channels.named}):
-        if (detail := np.median([own[name] for own in details if name in own])) < _COARSE:
+        if (detail := np.median([own[name] for own in details if name in own])) < COARSE:
             weights.append(f"{name}={detail:.2g}")
             runner.note(
                 f"Channel {name} is coarser than the main scans, so it counts {detail:.2g}. See channels.weights."

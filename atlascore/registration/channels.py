@@ -34,8 +34,8 @@ class Overlay:
 def overlay(main: Image, mask: LabelMap | None, further: Image, further_mask: LabelMap | None) -> Overlay:
     """Align two prepared scans of any contrasts rigidly: from their headers or, if that fits clearly better, anew."""
     # Interpolation averages noise away, so unblurred scans would seem to fit best half a voxel apart.
-    blur = 0.7 * max(main.grid.finest, further.grid.finest)
-    fixed, moving = (shrunk_to(image.smoothed(blur), _WORKING_VOXELS) for image in (main, further))
+    voxel = max(main.grid.finest, further.grid.finest)
+    fixed, moving = (shrunk_to(image.smoothed(0.7 * voxel), _WORKING_VOXELS) for image in (main, further))
     engine = Engine(Config(engine="rigid", metric="mutual_information"))
     pair = Pair(fixed, moving, Transform.identity(), mask, further_mask)
     near, anew = engine(pair), engine(replace(pair, start=None))
@@ -45,7 +45,9 @@ def overlay(main: Image, mask: LabelMap | None, further: Image, further_mask: La
     moved = float(np.sqrt(np.square(found.points(points) - points).sum(1).mean()))
     if score < _LEAST_INFORMATION:
         return Overlay(found, False, [UNRELATED])
-    if moved < _STILL_VOXELS * max(main.grid.finest, further.grid.finest):
+    # What is left of that effect, a blur like an interpolation's gives the headers' place too.
+    unmoved = similarity(fixed, moving.smoothed(0.5 * moving.grid.finest), None, "mutual_information")
+    if moved < voxel * (1 if unmoved >= score else _STILL_VOXELS):
         return Overlay(Transform.identity(), True, [])
     return Overlay(found, True, [f"It was moved by {moved:.1f} mm to lie on the main scan."])
 

@@ -14,6 +14,7 @@ from atlascore.fusion.methods import fuse
 from atlascore.fusion.votes import Vote
 from atlascore.geometry import Grid, Image, Transform
 from atlascore.geometry.image import Layer
+from atlascore.geometry.pooling import pooled
 from atlascore.io.cohorts.finding import find_cohort, find_scans
 from atlascore.registration.engines import Engine, Pair
 
@@ -130,6 +131,29 @@ def test_a_mistaken_channel_is_refused(built, unseen_2d, tmp_path, name, path, s
             channels={name: path and unseen_2d / path},
             config=Config().updated(settings),
         )
+
+
+def test_noisy_copies_are_stored_cleaner_and_a_coarse_channel_counts_less(cohort_2d, tmp_path):
+    rng = np.random.default_rng(0)
+    for path in sorted((cohort_2d / "images").iterdir())[:2]:
+        scan, clean = sitk.ReadImage(path, sitk.sitkFloat32), voxels(path)
+        for name, sign in (("main", 1), ("copy", -1), ("coarse", 1)):
+            image = sitk.GetImageFromArray(sign * clean + rng.normal(0, 0.1 * clean.max(), clean.shape))
+            image.CopyInformation(scan)
+            (tmp_path / name).mkdir(exist_ok=True)
+            sitk.WriteImage(sitk.BinShrink(image, [2, 2]) if name == "coarse" else image, tmp_path / name / path.name)
+    channels = {name: tmp_path / name for name in ("copy", "coarse")}
+    atlas = atlascore.build(tmp_path / "main", tmp_path / "atlas", channels=channels, config=FAST)
+    stored = sitk.Resample(sitk.ReadImage(atlas / "subjects" / "phantom01" / "image.nii.gz"), scan)
+    assert np.std(sitk.GetArrayFromImage(stored) - clean) < 0.085 * clean.max()
+    assert json.loads((atlas / "atlas.json").read_text())["settings"]["channels"]["weights"] == ["coarse=0.25"]
+
+
+def test_pooling_leaves_what_only_one_channel_shows():
+    rng, grid, (y, x) = np.random.default_rng(0), Grid.upright((40, 40)), np.indices((40, 40))
+    one, other = (np.float32(np.sin(axis / 2) + rng.normal(0, 0.02, grid.shape)) for axis in (x, y))
+    found = pooled(Image(grid, one, {"other": Layer(other, np.ones(grid.shape, bool))}), ["other"])
+    assert np.abs(found.voxels - one).max() < 0.01
 
 
 def touch(root, *names):
