@@ -10,8 +10,9 @@ import numpy as np
 from atlascore.config import Config
 from atlascore.errors import Failure, InputError
 from atlascore.geometry import Grid, Image, LabelMap
+from atlascore.geometry.content import Content, content_box, field_of_view, window_of
 from atlascore.geometry.image import Layer, bounding_box
-from atlascore.geometry.intensity import Window, without_padding
+from atlascore.geometry.intensity import Window
 from atlascore.geometry.pooling import pooled
 from atlascore.io.cohorts.finding import Source, read_source, source_files
 from atlascore.io.label_names import LabelName, disagreements
@@ -25,7 +26,6 @@ from atlascore.templates.common_space import common_space
 _FEWEST_ACROSS = 4
 COARSE = 0.9
 """A channel with less `Trimmed.detail` than this is coarser than its main scan."""
-_MARGIN = 4
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,24 @@ class Trimmed:
     """The windows of the channels that `image` carries."""
     detail: dict[str, float] = field(default_factory=dict)
     """How many voxels each of those had, as it was read, for one of the main scan's."""
+    fill: float | None = None
+    """The value that the file has for its background, where `image` has that as its lowest."""
 
     def prepared(self) -> Image:
         """Give the scan as engines see it."""
         return self.window.apply(_without_background(self.image))
+
+    def as_read(self) -> tuple[Image, float]:
+        """Give the scan with the background that its file has, and the value that stands for nothing in it."""
+        voxels = self.image.voxels
+        empty = float(voxels.max() if self.window.low > self.window.high else voxels.min())
+        if self.fill is None:
+            return self.image, empty
+        return Image(self.image.grid, np.where(voxels == empty, np.float32(self.fill), voxels)), self.fill
+
+    def known(self) -> Grid:
+        """Give the part of `view` that the scan covers, which leaves out missing slices."""
+        return field_of_view(self.prepared(), self.view)
 
 
 @dataclass(frozen=True)
@@ -67,6 +81,8 @@ class Entry:
     """A prepared image to average in place of the scan, whose contrast is not the cohort's."""
     channels: dict[str, Window] = field(default_factory=dict)
     person: str | None = None
+    flags: list[str] = field(default_factory=list)
+    """What was doubtful about its joining an atlas."""
 
 
 def inputs_of(sources: list[Source]) -> dict[str, list[Path]]:
@@ -83,16 +99,18 @@ def read_trimmed(source: Source, config: Config) -> Trimmed:
     if min(grid.shape[1:]) < _FEWEST_ACROSS and sorted(grid.shape)[1] < _FEWEST_ACROSS:
         size = " x ".join(map(str, grid.placement()[0]))
         raise InputError(f"{source.image} has only {size} voxels, too few to register. Give the whole scan.")
-    if (cleared := without_padding(scan.image)) is not scan.image:
-        scan = replace(
-            scan, image=cleared, notes=[*scan.notes, "The padding outside the CT's circle was taken as air."]
-        )
-    content = scan.image.voxels > scan.image.voxels.min()
-    box = bounding_box(content if scan.labels is None else content | (scan.labels.voxels > 0), _MARGIN)
-    image = scan.image.cropped(box).reordered()
-    labels, mask = (marks and marks.cropped(box).reordered() for marks in (scan.labels, scan.mask))
-    window = Window.of(_without_background(image))
-    return Trimmed(image, labels, mask, grid, window, scan.notes, scan.label_names, scan.skewed_grid)
+    content = Content.of(scan.image)
+    box = content_box(content.image)
+    if scan.labels is not None and scan.labels.voxels.any():  # None is lost, even where the scan shows nothing.
+        ends = zip(box, bounding_box(scan.labels.voxels > 0), strict=True)
+        box = tuple(slice(min(one.start, other.start), max(one.stop, other.stop)) for one, other in ends)
+    mask = scan.mask or content.known
+    if scan.mask and content.known:
+        mask = LabelMap(grid, scan.mask.voxels * content.known.voxels)
+    image = content.image.cropped(box).reordered()
+    labels, mask = (marks and marks.cropped(box).reordered() for marks in (scan.labels, mask))
+    window, notes = window_of(image, bright=content.bright), scan.notes + content.notes
+    return Trimmed(image, labels, mask, grid, window, notes, scan.label_names, scan.skewed_grid, fill=content.fill)
 
 
 def corrected(scan: Trimmed, config: Config) -> Trimmed:
@@ -100,7 +118,7 @@ def corrected(scan: Trimmed, config: Config) -> Trimmed:
     if not config.bias_correction:
         return scan
     image = bias_corrected(scan.image, scan.mask)
-    return replace(scan, image=image, window=Window.of(_without_background(image)))
+    return replace(scan, image=image, window=window_of(image, bright=scan.window.low > scan.window.high))
 
 
 def read_channels(source: Source, ndim: int, config: Config) -> dict[str, Trimmed]:
@@ -187,7 +205,7 @@ class MaskOf:
 
 def _without_background(image: Image) -> Image:
     """Crop by the intensities alone, so that labels have no influence on the alignment."""
-    return image.cropped(bounding_box(image.voxels > image.voxels.min(), _MARGIN))
+    return image.cropped(content_box(image))
 
 
 def _checked(config: Config, source: Source) -> Trimmed | Failure:

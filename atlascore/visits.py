@@ -102,6 +102,14 @@ class People:
         self.groups.append(group)
         self.joined.append(joined)
 
+    def as_placed(self, entries: list[Entry]) -> "People":
+        """Take over what placing has found out about the entries. A person's scans get only its flags."""
+        scans = list(self.scans)
+        for entry, group, joined in zip(entries, self.groups, self.joined, strict=True):
+            for place in group:
+                scans[place] = replace(scans[place], flags=entry.flags) if joined else entry
+        return replace(self, scans=scans, entries=entries)
+
     def transforms(self, found: Sequence[Stored[Transform]]) -> list[Stored[Transform]]:
         """Carry the maps that lead to the entries on to the scans."""
         each: dict[int, Stored[Transform]] = {}

@@ -15,11 +15,12 @@ import numba
 import numpy as np
 
 from atlascore import Config
-from atlascore.geometry.intensity import prepared
+from atlascore.geometry.content import prepared
 from atlascore.io.images.volumes import read_image
 from atlascore.kernels import correlation, filters, inverses, sampling, steps
 from atlascore.kernels.jit import using_cores
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine
+from atlascore.registration.pairs import Pair
 
 HOT_LOOPS = (
     filters._convolve,

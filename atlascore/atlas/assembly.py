@@ -145,7 +145,9 @@ def records(
     fits = [quality.fit for quality in qualities] + [other.fit for other in others]
     for entry, quality in zip(entries, qualities, strict=True):
         name = entry.subject.id
-        flags = members.warnings_on(quality, fits) + ([method_flags[name]] if name in method_flags else [])
+        flags = (
+            members.warnings_on(quality, fits) + entry.flags + ([method_flags[name]] if name in method_flags else [])
+        )
         for flag in flags:
             run.note(f"{name}: {flag}", warning=True)
         subjects.append(members.member_of(entry, quality, digests[name], flags))
@@ -164,9 +166,11 @@ def label_names(entries: list[Entry], subjects: list[Member], known: dict[int, L
 def _cohort_units(windows: list[Window]) -> tuple[Window, bool]:
     """Give the cohort's usual window, and whether scans must be scaled to it lest the brightest outweigh the rest."""
     ends = np.array([(window.low, window.high) for window in windows])
-    low, span = np.median(ends[:, 0]), np.median(ends[:, 1] - ends[:, 0])
+    rising = ends[:, 1] > ends[:, 0]
+    usual = ends[rising == (rising.mean() >= 0.5)]
+    low, span = np.median(usual[:, 0]), np.median(usual[:, 1] - usual[:, 0])
     farthest = np.abs(ends - (low, low + span)).max()
-    calibrated = farthest <= _SAME_UNITS_WITHIN * span or all(window.may_be_hounsfield for window in windows)
+    calibrated = farthest <= _SAME_UNITS_WITHIN * abs(span) or all(window.may_be_hounsfield for window in windows)
     return Window(float(low), float(low + span)), not calibrated
 
 

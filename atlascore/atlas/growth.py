@@ -4,8 +4,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from atlascore.atlas import assembly, members, shared_files
 from atlascore.atlas.stored import Atlas, Manifest
 from atlascore.atlas.survey import GAPS, survey
@@ -22,9 +20,9 @@ from atlascore.io.files import folded
 from atlascore.io.findings import read_sections
 from atlascore.io.label_names import LabelName
 from atlascore.runner.run import Run
-from atlascore.tasks import Held, Stored
+from atlascore.tasks import Deferred, Held, Stored
 from atlascore.templates.averaging import Average
-from atlascore.templates.newcomers import Template, join
+from atlascore.templates.newcomers import Newcomer, Template, join
 from atlascore.templates.probabilities import Votes
 from atlascore.visits import People
 
@@ -83,9 +81,11 @@ def _drafted(
 
     people = People.of(entries, run)
     run.expect("Registering", share, (1 + old.manifest.guided) * len(people.entries))
-    usual_fit, judging = float(np.median([subject.fit for subject in old.subjects])), old.judging(config)
-    task = partial(join, template, usual_fit, judging.metric, config)
-    transforms = run.map("Registering", task, [entry.subject for entry in people.entries])
+    judging = old.judging(config)
+    joined = run.map("Registering", partial(join, template, config), [entry.subject for entry in people.entries])
+    transforms: list[Stored[Transform]] = [Deferred(partial(_transform_of, stored)) for stored in joined]
+    people = people.as_placed([_as_joined(*each, run) for each in zip(people.entries, joined, strict=True)])
+    entries = people.scans
     if old.manifest.guided and config.align_by_labels and config.engine == "diffeo":
         goal = run.keep("Reading the labels", partial(_goal, old, template))
         items = [Labelled(e.subject, assembly.labels_of(e), t) for e, t in zip(people.entries, transforms, strict=True)]
@@ -99,6 +99,17 @@ def _drafted(
         manifest, fresh = _with_old_template(old, template, entries, transforms, names, run, judging), []
     kept = [section for section in earlier if section.title not in {other.title for other in fresh}]
     return manifest, [replace(s, text=_EARLIER + s.text.removeprefix(_EARLIER)) for s in kept] + fresh
+
+
+def _as_joined(entry: Entry, joined: Stored[Newcomer], run: Run) -> Entry:
+    own = joined.load()
+    for note in own.notes:
+        run.note(f"{entry.subject.id}: {note}")
+    return replace(entry, subject=own.seen(entry.subject), flags=own.flags)
+
+
+def _transform_of(joined: Stored[Newcomer]) -> Transform:
+    return joined.load().transform
 
 
 def _with_old_template(

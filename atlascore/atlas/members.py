@@ -66,16 +66,19 @@ def save_member(
     """
     entry, transform = item[0], item[1].load().finished(grid)
     scan, home = entry.scan.load(), folder / "subjects" / entry.subject.id
+    mask = entry.subject.load_mask()
+    if mask is not None and not mask.grid.same_as(scan.image.grid):
+        mask = resample_labels(mask, scan.image.grid, linear=False)
     write_both_ways(transform, home, "template", grid.ndim)
-    for name, volume in (("image", scan.image), ("labels", scan.labels), ("mask", scan.mask)):
+    for name, volume in (("image", scan.image), ("labels", scan.labels), ("mask", mask)):
         if volume is not None:
             write_image(volume, home / f"{name}.nii.gz")
     if config.output.log_jacobians:
         write_image(log_jacobian(transform, grid), home / "log_jacobian.nii.gz")
     shown, window = (scan.image, scan.window) if entry.stand_in is None else (entry.stand_in.load(), Window(0, 1))
-    image, covered = resample(shown, grid, transform), coverage(scan.view, grid, transform)
-    if scan.mask is not None:
-        covered &= resample_labels(scan.mask, grid, transform, linear=False).voxels > 0
+    image, covered = resample(shown, grid, transform), coverage(scan.known(), grid, transform)
+    if mask is not None:
+        covered &= resample_labels(mask, grid, transform, linear=False).voxels > 0
     if rescale or entry.stand_in is not None:
         gain = (units.high - units.low) / (window.high - window.low)
         image = Image(grid, (image.voxels - np.float32(window.low)) * np.float32(gain) + np.float32(units.low))

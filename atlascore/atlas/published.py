@@ -11,7 +11,8 @@ from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.facet.labels import transfer_labels
 from atlascore.geometry import LabelMap, resample_labels
-from atlascore.geometry.intensity import Window, without_padding
+from atlascore.geometry.content import Content
+from atlascore.geometry.intensity import Window
 from atlascore.geometry.resampling import coverage
 from atlascore.intake import read_trimmed
 from atlascore.io.archives import is_folder
@@ -76,7 +77,7 @@ def _parts(scan: Scan, window: Window, known: dict[int, LabelName], config: Conf
     sizes = {value: float(f"{count * grid.voxel_volume:.8g}") for value, count in counts.items()}
     volumes = {value: VolumeNorm(subjects=1, median=size, spread=0) for value, size in sizes.items()}
     return TemplateOnly(
-        without_padding(scan.image),
+        Content.of(scan.image).image,
         window,
         LabelMap(grid, covered),
         Votes.none(grid).plus(scan.labels, covered),

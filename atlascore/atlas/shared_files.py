@@ -33,7 +33,7 @@ def write_template(
     template = Image(grid, mean * span + np.float32(units.low))
     write_image(template, folder / "template.nii.gz")
     write_image(
-        Image(grid, np.sqrt(np.maximum(squares / weight - mean * mean, 0)) * span), folder / "variability.nii.gz"
+        Image(grid, np.sqrt(np.maximum(squares / weight - mean * mean, 0)) * abs(span)), folder / "variability.nii.gz"
     )
     write_image(LabelMap(grid, count.astype(np.uint32)), folder / "coverage.nii.gz")
     return units.apply(template), core_of(Image(grid, count), subjects)

@@ -8,8 +8,9 @@ import numpy as np
 from atlascore.distance.bending import bending_distance
 from atlascore.geometry import Field, Grid, Image, LabelMap, Transform
 from atlascore.geometry.image import bounding_box
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine
 from atlascore.registration.onwards import continued, field_grid
+from atlascore.registration.pairs import Pair
 from atlascore.tasks import Stored
 from atlascore.templates.cohort import Aligned
 

@@ -12,8 +12,8 @@ from atlascore.config import Config
 from atlascore.geometry import Grid, Transform
 from atlascore.geometry.grid import apply_matrix
 from atlascore.geometry.pose import about, typical_rotation
-from atlascore.registration.engines import Pair
 from atlascore.registration.moments import Moments, subsampled
+from atlascore.registration.pairs import Pair
 from atlascore.tasks import Held, Runner
 from atlascore.templates.cohort import Cohort, Subject
 from atlascore.templates.common_space import linear_engine

@@ -33,7 +33,7 @@ class MeanSettings(Settings):
     """Method mean."""
 
     rounds: int | None = Field(None, ge=1, le=50)
-    """Rounds of registering and averaging. Unset: from the preset."""
+    """Rounds of registering and averaging. Unset: until the template has settled, or two with preset fast."""
 
 
 class TemplateSettings(Settings):

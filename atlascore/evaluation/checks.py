@@ -9,9 +9,10 @@ from PIL import ImageDraw
 from atlascore.evaluation.overlap import overlaps
 from atlascore.findings import Cell, Gallery, Picture, Section, Table
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample
+from atlascore.geometry.content import content_box
 from atlascore.geometry.grid import apply_matrix
 from atlascore.geometry.image import bounding_box
-from atlascore.geometry.intensity import Window, content_box
+from atlascore.geometry.intensity import Window
 from atlascore.geometry.views import PLANES
 from atlascore.kernels import filters
 

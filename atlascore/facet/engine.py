@@ -9,7 +9,7 @@ from atlascore.facet.model import LOWEST_VOLUME, Facets
 from atlascore.facet.slices import slice_by_slice
 from atlascore.geometry import Field, Transform
 from atlascore.kernels import filters, sampling
-from atlascore.registration.engines import Pair
+from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import pyramid
 
 _ROUNDS = {"fast": 4, "default": 10, "best": 24}

@@ -8,9 +8,9 @@ import numpy as np
 from atlascore.facet.model import LOWEST_VOLUME
 from atlascore.geometry import Field, Grid, Image, LabelMap, Transform
 from atlascore.kernels.jit import over_slabs, using_cores
-from atlascore.registration.engines import Pair
 from atlascore.registration.moments import counted
 from atlascore.registration.onwards import start_applied
+from atlascore.registration.pairs import Pair
 
 
 def slice_by_slice(pair: Pair, register: Callable[[Pair], Transform]) -> Transform:

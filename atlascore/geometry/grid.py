@@ -111,6 +111,10 @@ class Grid:
         """Give the world positions (8, 3) of the corner voxels' centres."""
         return apply_matrix(self.to_world, list(itertools.product(*((0, n - 1) for n in self.shape))))
 
+    def centres(self) -> np.ndarray:
+        """Give the world positions (size, 3) of all voxels."""
+        return apply_matrix(self.to_world, np.indices(self.shape).reshape(3, -1).T)
+
     def same_as(self, other: "Grid") -> bool:
         """Tell whether both have the same voxels in the same order, up to rounding."""
         if self.shape != other.shape:

@@ -1,18 +1,15 @@
-"""Bringing scans of any unit and offset to one range, and finding what is not background."""
+"""Bringing scans of any unit and offset to one range."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from atlascore.geometry.grid import Box
-from atlascore.geometry.image import Image, Layer, bounding_box
-
-_AIR, _BELOW_AIR = -1024, -1400  # Hounsfield units.
+from atlascore.geometry.image import Image, Layer
 
 
 @dataclass(frozen=True)
 class Window:
-    """The intensities that become 0 and 1."""
+    """The intensities that become 0 and 1. For a scan that is empty where it is bright, `low` is the higher."""
 
     low: float
     high: float
@@ -44,27 +41,6 @@ class Window:
         return Image(image.grid, np.clip(scaled, 0, 1.25, out=scaled), channels)
 
 
-def without_padding(image: Image) -> Image:
-    """Turn into air the value, such as -3024, that a CT has outside its circle. Any other image is given back."""
-    lowest = image.voxels.min()
-    if lowest > _BELOW_AIR:
-        return image
-    content = image.voxels[image.voxels > lowest]
-    if content.size == 0 or abs(np.percentile(content, 5) - _AIR) > 130:
-        return image
-    return Image(image.grid, np.maximum(image.voxels, _AIR))
-
-
 def normalised(image: Image) -> Image:
     """Scale an image to its own window, so that no later step sees its unit or offset."""
     return Window.of(image).apply(image)
-
-
-def content_box(image: Image, margin: int = 4) -> Box:
-    """Give the block outside which the image has nothing but its lowest value, with `margin` voxels to spare."""
-    return bounding_box(image.voxels > image.voxels.min(), margin)
-
-
-def prepared(image: Image) -> Image:
-    """Give the scan as engines and methods see it: cropped to its content, in LPS order, from 0 to about 1."""
-    return normalised(image.cropped(content_box(image)).reordered())

@@ -14,7 +14,8 @@ from atlascore.geometry.image import bounding_box
 from atlascore.guidance.drawings import Shades, channels, drawn, mean_drawn, shades_of
 from atlascore.guidance.focus import focus_of
 from atlascore.guidance.gathering import Whereabouts, gathered
-from atlascore.registration.engines import Channel, Engine, Pair
+from atlascore.registration.engines import Engine
+from atlascore.registration.pairs import Channel, Pair
 from atlascore.tasks import Runner, Stored
 from atlascore.templates.averaging import Average, mean_image
 from atlascore.templates.cohort import Cohort, Subject

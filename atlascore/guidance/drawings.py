@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from atlascore.geometry import Image, LabelMap
-from atlascore.registration.engines import Channel
+from atlascore.registration.pairs import Channel
 from atlascore.templates.probabilities import Votes
 
 _MOST_DRAWINGS = 3

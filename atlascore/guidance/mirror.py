@@ -9,8 +9,9 @@ from atlascore.config import Config
 from atlascore.geometry import Image, LabelMap, Transform, resample_labels
 from atlascore.guidance.drawings import channels, drawn, shades_of
 from atlascore.guidance.focus import focus_of
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine
 from atlascore.registration.metrics import similarity
+from atlascore.registration.pairs import Pair
 
 _FLIP = np.diag([-1.0, 1, 1, 1])
 _LEAST_FIT = 0.4

@@ -1,7 +1,8 @@
-"""Signed squared local correlation and its exact gradient, on cells of one or two voxels a side.
+"""Squared local correlation and its exact gradient, on cells of one or two voxels a side.
 
 A window is a weighted group of whole cells, so every box filter runs on the cell grid. With cells of two voxels that
-is an eighth of the work, while each voxel still enters the sums on its own. Spans hold whole cells.
+is an eighth of the work, while each voxel still enters the sums on its own. Spans hold whole cells. Only the voxels
+that both images know enter a window, so the edge of a field of view or of a mask is no feature.
 """
 
 import numpy as np
@@ -13,31 +14,32 @@ from atlascore.kernels.lanes import WIDTH, Lanes
 F = np.float32
 U = np.uint64
 Cell = tuple[int, int, int]
+LEAST_SHARE = 0.2
+"""A window counts from this share of known voxels on. Fewer correlate by chance."""
 
 
-def cell_means(fixed: np.ndarray, warped: np.ndarray, spans: np.ndarray, cell: Cell, out: np.ndarray) -> None:
-    """Put each cell's mean of warped, warped² and fixed * warped into `out`, within the spans."""
-    over_slabs(_cell_means, out.shape[1], fixed, warped, spans, *cell, out, voxels=fixed.size)
+def cell_means(
+    fixed: np.ndarray,
+    warped: np.ndarray,
+    inside: np.ndarray,
+    wanted: np.ndarray,
+    spans: np.ndarray,
+    cell: Cell,
+    out: np.ndarray,
+) -> None:
+    """Narrow `inside` to `wanted`, and put into `out` each cell's mean of it times 1, f, f², w, w² and f w."""
+    over_slabs(_cell_means, out.shape[1], fixed, warped, inside, wanted, spans, *cell, out, voxels=fixed.size)
 
 
-def fixed_terms(means: np.ndarray, floor: float) -> np.ndarray:
-    """Turn the fixed image's window means, in place, into its mean, inverse variance, and a weight of 0 where flat."""
-    over_slabs(_fixed_terms, means.shape[1], means.reshape(3, means.shape[1], -1), F(floor), voxels=means.size // 4)
-    return means
-
-
-def window_terms(
-    means: np.ndarray, of_fixed: np.ndarray, inside: np.ndarray, cell: Cell, floor: float, out: np.ndarray
-) -> float:
-    """Give the weighted sum of the windows' correlations, and put into `out` the terms a, b, c of its derivative.
+def window_terms(means: np.ndarray, weights: np.ndarray, floor: float, signed: bool, out: np.ndarray) -> float:
+    """Give the weighted sum of the windows' r |r|, or r², and put into `out` the terms a, b, c of its derivative.
 
     A window adds a * fixed + b * warped + c to the derivative by each of its warped voxels. `means` are the window
-    means of `cell_means`; `of_fixed` comes from `fixed_terms`.
+    means of `cell_means`.
     """
-    sums = np.empty(out.shape[1])
-    arguments = means, of_fixed, inside, *cell, F(floor), out, sums
-    over_slabs(_window_terms, len(sums), *arguments, voxels=means.size, scratch=(out[0, 0].size,))
-    return float(sums.sum())
+    sums = np.empty((out.shape[1], WIDTH), F)
+    over_slabs(_window_terms, len(sums), means, weights, F(floor), signed, out, sums, voxels=out.size)
+    return float(sums.sum(dtype=np.float64))
 
 
 def pull(
@@ -59,11 +61,13 @@ def pull(
 
 
 @inline
-def _store_cells(out: np.ndarray, z: int, y: int, x: int, n: int, cx: int, channels: tuple[Lanes, ...]) -> None:
-    """Add up eight voxels from column `x` on by cell, in each channel."""
+def _store_cells(
+    out: np.ndarray, first: int, z: int, y: int, x: int, n: int, cx: int, channels: tuple[Lanes, ...]
+) -> None:
+    """Add up eight voxels from column `x` on by cell, in three channels from `first` on."""
     _, nz, ny, nx = out.shape
     for channel in range(3):
-        row = ((channel * nz + z) * ny + y) * nx
+        row = (((first + channel) * nz + z) * ny + y) * nx
         if cx == 1:
             lanes.store(out, row + x, n, channels[channel])
         else:
@@ -84,6 +88,8 @@ def _cell_means(
     last: int,
     fixed: np.ndarray,
     warped: np.ndarray,
+    inside: np.ndarray,
+    wanted: np.ndarray,
     spans: np.ndarray,
     cz: int,
     cy: int,
@@ -97,15 +103,21 @@ def _cell_means(
             n = spans[z * cz, y * cy, 1] - start
             for block in range(0, n, WIDTH):
                 x = start + lanes.kept_within(block, n)
-                plain = squared = crossed = lanes.spread(0)
+                count = own = own_squared = plain = squared = crossed = lanes.spread(0)
                 for row in range(cz * cy):
                     k, j = _row_of_cell(z, y, cz, cy, row)
                     at = (k * ny + j) * nx + x
-                    value = lanes.load(warped, at, n)
-                    plain += value
-                    squared += value * value
-                    crossed += value * lanes.load(fixed, at, n)
-                _store_cells(out, z, y, x, n, cx, (share * plain, share * squared, share * crossed))
+                    known = lanes.load(inside, at, n) * lanes.load(wanted, at, n)
+                    lanes.store(inside, at, n, known > 0)
+                    f, w = known * lanes.load(fixed, at, n), known * lanes.load(warped, at, n)
+                    count += known
+                    own += f
+                    own_squared += f * f
+                    plain += w
+                    squared += w * w
+                    crossed += f * w
+                _store_cells(out, 0, z, y, x, n, cx, (share * count, share * own, share * own_squared))
+                _store_cells(out, 3, z, y, x, n, cx, (share * plain, share * squared, share * crossed))
 
 
 @inline
@@ -114,52 +126,38 @@ def _row_of_cell(z: int, y: int, cz: int, cy: int, row: int) -> tuple[int, int]:
 
 
 @bare_kernel
-def _fixed_terms(first: int, last: int, means: np.ndarray, floor: float) -> None:
-    for z in range(first, last):
-        plain, squared, weight = means[0, z], means[1, z], means[2, z]
-        for i in range(len(plain)):
-            variance = max(squared[i] - plain[i] * plain[i], F(0))
-            squared[i], weight[i] = F(1) / (variance + floor), F(variance > F(0.01) * floor)
-
-
-@bare_kernel
 def _window_terms(
     first: int,
     last: int,
     means: np.ndarray,
-    of_fixed: np.ndarray,
-    inside: np.ndarray,
-    cz: int,
-    cy: int,
-    cx: int,
+    weights: np.ndarray,
     floor: float,
+    signed: bool,
     out: np.ndarray,
     sums: np.ndarray,
-    covered: np.ndarray,
 ) -> None:
-    _, _, ny, nx = out.shape
+    volume, plane = weights.size, weights.shape[1] * weights.shape[2]
+    least, flip = F(LEAST_SHARE), F(-1) if signed else F(1)
     for z in range(first, last):
-        for y in range(ny):
-            row, one, other = covered[y * nx :], inside[z * cz, y * cy], inside[z * cz + cz - 1, y * cy + cy - 1]
-            for x in range(nx):
-                row[x] = F(0.5) * F(one[U(x * cx)] + other[U(x * cx + cx - 1)])
-        # Each view is one row long, but the rest of its plane follows in memory.
-        plain, squared, crossed = means[0, z, 0], means[1, z, 0], means[2, z, 0]
-        fixed_mean, fixed_inverse, weight = of_fixed[0, z, 0], of_fixed[1, z, 0], of_fixed[2, z, 0]
-        a, b, c = out[0, z, 0], out[1, z, 0], out[2, z, 0]
-        total = F(0)
-        for i in range(ny * nx):
-            covered[i] *= fixed_inverse[i] * weight[i]
-        for i in range(ny * nx):
-            mean = plain[i]
-            covariance = crossed[i] - mean * fixed_mean[i]
-            inverse = F(1) / (max(squared[i] - mean * mean, F(0)) + floor)
-            gain = abs(covariance) * inverse * covered[i]
+        total = lanes.spread(0)
+        for i in range(0, plane, WIDTH):
+            at, n = z * plane + i, plane - i
+            share = lanes.load(means, at, n)
+            each = lanes.spread(1) / max(share, least)
+            f, ff = each * lanes.load(means, volume + at, n), each * lanes.load(means, 2 * volume + at, n)
+            w, ww = each * lanes.load(means, 3 * volume + at, n), each * lanes.load(means, 4 * volume + at, n)
+            covariance = each * lanes.load(means, 5 * volume + at, n) - f * w
+            inverse = lanes.spread(1) / (max(ww - w * w, 0) + floor)
+            weight = lanes.load(weights, at, n) * max(share - least, 0) * F(1 / (1 - LEAST_SHARE))
+            gain = lanes.where(covariance < 0, flip * covariance, covariance) * inverse * weight
+            gain = gain / (max(ff - f * f, 0) + floor)
             total += gain * covariance
-            a[i], b[i] = gain, -gain * covariance * inverse
-        for i in range(ny * nx):
-            c[i] = -a[i] * fixed_mean[i] - b[i] * plain[i]
-        sums[z] = total
+            a = gain * each
+            b = F(-1) * a * covariance * inverse
+            lanes.store(out, at, n, a)
+            lanes.store(out, volume + at, n, b)
+            lanes.store(out, 2 * volume + at, n, F(-1) * a * f - b * w)
+        lanes.store(sums, z * WIDTH, WIDTH, total)
 
 
 @bare_kernel
@@ -200,7 +198,7 @@ def _pull(
                     left = lanes.where(lane > 0, lanes.permuted(w, lane - 1), warped[U(k), U(j), U(before)])
                     right = lanes.where(lane < after - x - 1, lanes.permuted(w, lane + 1), warped[U(k), U(j), U(after)])
                     along_x += force * (right - left)
-                _store_cells(out, z, y, x, n, cx, (scales[0] * along_z, scales[1] * along_y, scales[2] * along_x))
+                _store_cells(out, 0, z, y, x, n, cx, (scales[0] * along_z, scales[1] * along_y, scales[2] * along_x))
 
 
 @inline

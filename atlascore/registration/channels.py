@@ -7,8 +7,9 @@ import numpy as np
 from atlascore.config import Config
 from atlascore.geometry import Grid, Image, LabelMap, Transform
 from atlascore.geometry.image import Layer
-from atlascore.registration.engines import Channel, Engine, Pair
+from atlascore.registration.engines import Engine
 from atlascore.registration.metrics import similarity
+from atlascore.registration.pairs import Channel, Pair
 from atlascore.registration.pyramid import shrunk_to
 
 _WORKING_VOXELS = 1_500_000

@@ -9,9 +9,9 @@ from atlascore.config import Config
 from atlascore.geometry import Field, Grid, Image, Transform, resample
 from atlascore.geometry.itk import array_to_itk
 from atlascore.kernels.jit import cores
-from atlascore.registration.engines import Pair
 from atlascore.registration.moments import counted
 from atlascore.registration.onwards import continued, start_applied
+from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import Level, pyramid
 
 _ITERATIONS = {"fast": [20, 10, 4], "default": [30, 20, 10], "best": [60, 40, 30]}

@@ -1,48 +1,18 @@
 """The one way to call any engine."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib import import_module
-
-import numpy as np
 
 from atlascore.config import Config
 from atlascore.errors import InputError
-from atlascore.geometry import Image, LabelMap, Transform
+from atlascore.geometry import Transform
+from atlascore.registration.pairs import Pair
+from atlascore.registration.placing import Placement, place
 
 
-@dataclass(frozen=True)
-class Channel:
-    """A further pair of prepared images, each on any grid in the space of its main image."""
-
-    fixed: Image
-    moving: Image
-    weight: float = 1.0
-    """Against the main images, which count 1."""
-    fixed_mask: LabelMap | None = None
-    """Where the channel is known, if not wherever its main image is."""
-    moving_mask: LabelMap | None = None
-
-
-@dataclass(frozen=True)
-class Pair:
-    """What an engine is asked to align. Both images are `prepared`: about 0 to 1, with the background near 0."""
-
-    fixed: Image
-    moving: Image
-    start: Transform | None = None
-    """Where to go on from, in place of the engine's own affine search. The result includes it."""
-    fixed_mask: LabelMap | None = None
-    """Only non-zero voxels count. A mask may lie on any grid in its image's space."""
-    moving_mask: LabelMap | None = None
-    quick: bool = False
-    """A rough answer in a fraction of the time will do, as in the early rounds of a method."""
-    channels: tuple[Channel, ...] = ()
-    """They drive engine diffeo together with the main images. The other engines, and the placing, ignore them."""
-
-    @property
-    def matrix(self) -> np.ndarray:
-        """The affine part of the start."""
-        return np.eye(4) if self.start is None else self.start.matrix
+def for_contrast(config: Config, *, unlike: bool) -> Config:
+    """Give the settings for scans that may have been found to differ in contrast."""
+    return config.updated({"metric": "mutual_information"}) if unlike and config.affine.optimiser == "local" else config
 
 
 # Each module has `register(pair, config) -> Transform`, and is imported only when chosen.
@@ -80,11 +50,15 @@ class Engine:
                 "Choose a deformable engine, such as diffeo."
             )
 
+    def place(self, pair: Pair) -> Placement:
+        """Find the pair's start and what both scans show. Prada and Grupp's rigid and affine fits get none."""
+        staged = self.config.affine.optimiser == "staged" and not self.deformable
+        return Placement(pair.start) if staged or self.config.engine == "midsagittal" else place(pair, self.config)
+
     def __call__(self, pair: Pair) -> Transform:
         """Give the map from points of the fixed image to points of the moving one, free of folds."""
-        if self.deformable and pair.start is None:
-            pair = replace(pair, start=self._run(_LINEAR["affine"], pair))
-        return self._run((_DEFORMABLE | _LINEAR)[self.config.engine], pair)
-
-    def _run(self, module: str, pair: Pair) -> Transform:
-        return import_module(f"atlascore.{module}").register(pair, self.config)
+        if pair.start is None:
+            pair = self.place(pair).on(pair)
+        module = (_DEFORMABLE | _LINEAR)[self.config.engine]
+        config = for_contrast(self.config, unlike=pair.unlike and self.config.engine == "facet")
+        return import_module(f"atlascore.{module}").register(pair, config)

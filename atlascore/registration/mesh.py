@@ -10,9 +10,9 @@ from atlascore.geometry import Field, Grid, Image, Transform
 from atlascore.geometry.field import LOWEST_JACOBIAN
 from atlascore.geometry.grid import apply_matrix
 from atlascore.kernels import fields, sampling, simplices
-from atlascore.registration.engines import Pair
 from atlascore.registration.mesh_lattice import Mesh
 from atlascore.registration.moments import counted
+from atlascore.registration.pairs import Pair
 
 SMALLEST_ELEMENT = 0.2
 """No element shrinks below this share of its volume."""

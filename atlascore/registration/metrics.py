@@ -7,14 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
+from atlascore.config import Config
 from atlascore.geometry import Image, Transform
 from atlascore.kernels import correlation, filters, information, sampling, whole_pass
 from atlascore.kernels.jit import over_slabs, threads_for
+from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import Level, halving
 
 _RADIUS = 2
 """Of a window, in voxels. Thick slices get less."""
 _RADIUS_IN_CELLS = 1.5
+_OVERLAP_POWER = 0.35
+_SLIVER = 0.4
+"""An overlap below this share counts for ever less, since so few windows can match by chance."""
 VARIANCE_FLOOR = 3e-5
 """Added to each window's variance, for intensities from 0 to 1, so that flat regions and their noise count little."""
 
@@ -29,7 +34,9 @@ class Metric(ABC):
         self.grid = grid.cropped(tuple(slice(0, n + -n % side) for n, side in zip(grid.shape, self.cell, strict=True)))
         self.cells = self.grid.coarsened(self.cell)
         self.fixed = _filled(level.fixed.voxels, self.grid.shape)
-        self.mask = None if level.fixed_mask is None else _filled(level.fixed_mask.voxels, self.grid.shape)
+        self.wanted = np.ones(self.grid.shape, bool)
+        if level.fixed_mask is not None:
+            self.wanted = _filled(level.fixed_mask.voxels > 0.5, self.grid.shape)
         self.spans = sampling.whole_rows(self.grid.shape)
         self.warped, self.inside = np.zeros(self.grid.shape, np.float32), np.zeros(self.grid.shape, bool)
         self._scales = (grid.finest / grid.spacing * grid.spatial).astype(np.float32)
@@ -59,6 +66,20 @@ class Metric(ABC):
         """Give both at once, which may be faster."""
         return self.value(route), self.gradient()
 
+    def merit(self, value: float, matrix: np.ndarray) -> float:
+        """Turn the last value into one that compares placings: the mean where both are known, times the overlap.
+
+        The overlap is that of whichever image is covered more, so a small one gains nothing by being spread out.
+        """
+        overlap = max(self.overlap(), 1e-6)
+        of_moving = overlap * abs(np.linalg.det(matrix[:3, :3])) * self.level.volume_ratio
+        shared = min(max(overlap, of_moving), 1)
+        return value / overlap * shared**_OVERLAP_POWER * min(shared / _SLIVER, 1)
+
+    @abstractmethod
+    def overlap(self) -> float:
+        """Give the share of the fixed image that the last value could compare."""
+
     def route(self, transform: Transform) -> sampling.Route:
         """Give the route of a transform at this level."""
         return transform.route(self.grid, self.level.moving.grid)
@@ -87,19 +108,30 @@ def _filled(voxels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 class LocalCorrelation(Metric):
     """The mean over windows of r * |r|. Windows where the fixed image is flat are skipped, which changes nothing."""
 
+    signed = True
+
     def __init__(self, level: Level, *, coarse: bool) -> None:
         super().__init__(level, coarse=coarse)
         reach = np.minimum(_RADIUS, 1.25 * _RADIUS * self.grid.finest / self.grid.spacing)
         self._taps = filters.box_taps(np.where(np.array(self.cell) == 2, _RADIUS_IN_CELLS, reach) * self.grid.spatial)
-        self._means, self._windows, self._terms = (np.zeros(self._gradient.shape, np.float32) for _ in range(3))
-        correlation.cell_means(self.fixed, self.fixed, self.spans, self.cell, self._terms)
-        self._fixed_terms = correlation.fixed_terms(filters.convolve(self._terms, self._taps), VARIANCE_FLOOR)
-        weight = self._fixed_terms[2]
-        if self.mask is not None:
-            weight *= filters.shrink(self.mask, self.cell)
-        self._total = max(float(weight.sum()), 1)
-        self.spans = self._spans_around(weight)
+        self._means, self._windows = (np.zeros((6, *self.cells.shape), np.float32) for _ in range(2))
+        self._terms, self._forces = np.zeros_like(self._gradient), self._windows[3:]
+        correlation.cell_means(
+            self.fixed, self.fixed, self.wanted.copy(), self.wanted, self.spans, self.cell, self._means
+        )
+        share, plain, squared = filters.convolve(self._means[:3], self._taps, self._windows[:3])
+        self._weights = self._means[0] * (squared * share - plain * plain > 0.01 * VARIANCE_FLOOR * share * share)
+        self._total = max(self._overlap(), 1)
+        self.spans = self._spans_around(self._weights)
         self._factor = 2 / (self._total * math.prod(self.cell))
+
+    def overlap(self) -> float:
+        """Count windows, not voxels."""
+        return self._overlap() / self._total
+
+    def _overlap(self) -> float:
+        shares = np.maximum(self._windows[0] - np.float32(correlation.LEAST_SHARE), 0)
+        return float((self._weights * shares).sum()) / (1 - correlation.LEAST_SHARE)
 
     def value_and_gradient(self, route: sampling.Route) -> tuple[float, np.ndarray]:
         """Give both at once. The bits are the same as from one after the other."""
@@ -109,10 +141,12 @@ class LocalCorrelation(Metric):
 
     @cached_property
     def _whole_pass(self) -> Callable[[sampling.Route], float]:
-        images = self.fixed, self.level.moving.voxels, self.warped, self.inside
-        arrays = self._fixed_terms, self._means, self._windows, self._terms, self._gradient
+        images = self.fixed, self.level.moving.voxels, self.warped, self.inside, self.wanted
+        arrays = self._weights, self._means, self._windows, self._terms, self._forces, self._gradient
         scales = self._scales * np.float32(self._factor / 2)
-        return whole_pass.prepared(images, self.spans, self.cell, self._taps, arrays, VARIANCE_FLOOR, scales)
+        return whole_pass.prepared(
+            images, self.spans, self.cell, self._taps, arrays, VARIANCE_FLOOR, self.signed, scales
+        )
 
     def _spans_around(self, weight: np.ndarray) -> np.ndarray:
         needed = filters.convolve(weight, filters.box_taps([len(taps) for taps in self._taps])) > 0
@@ -121,15 +155,19 @@ class LocalCorrelation(Metric):
         return (ends * self.cell[2]).astype(np.int32).repeat(self.cell[0], 0).repeat(self.cell[1], 1)
 
     def _compare(self) -> float:
-        correlation.cell_means(self.fixed, self.warped, self.spans, self.cell, self._means)
+        correlation.cell_means(self.fixed, self.warped, self.inside, self.wanted, self.spans, self.cell, self._means)
         filters.convolve(self._means, self._taps, self._windows)
-        total = correlation.window_terms(
-            self._windows, self._fixed_terms, self.inside, self.cell, VARIANCE_FLOOR, self._terms
-        )
+        total = correlation.window_terms(self._windows, self._weights, VARIANCE_FLOOR, self.signed, self._terms)
         return total / self._total
 
     def _derivative(self) -> tuple[np.ndarray, float]:
-        return filters.convolve(self._terms, self._taps, self._windows), self._factor
+        return filters.convolve(self._terms, self._taps, self._forces), self._factor
+
+
+class UnsignedCorrelation(LocalCorrelation):
+    """The mean over windows of r², to which it is all one which side of an edge is the brighter."""
+
+    signed = False
 
 
 class MutualInformation(Metric):
@@ -139,12 +177,15 @@ class MutualInformation(Metric):
 
     def __init__(self, level: Level, *, coarse: bool) -> None:
         super().__init__(level, coarse=coarse)
-        self._wanted = np.ones(self.grid.shape, bool) if self.mask is None else self.mask > 0.5
-        self._total = max(int(np.count_nonzero(self._wanted)), 1)
+        self._total = max(int(np.count_nonzero(self.wanted)), 1)
         self._forces = np.zeros((1, *self.grid.shape), np.float32)
 
+    def overlap(self) -> float:
+        """Count voxels."""
+        return np.count_nonzero(self.inside) / self._total
+
     def _compare(self) -> float:
-        self.inside &= self._wanted
+        self.inside &= self.wanted
         counts = information.joint_histogram(self.fixed, self.warped, self.inside)
         joint = filters.convolve(counts[None], self._SMOOTHING)[0].astype(np.float64) + 1e-2
         self._pointwise = np.log(joint * joint.sum() / np.outer(joint.sum(1), joint.sum(0)))
@@ -156,7 +197,20 @@ class MutualInformation(Metric):
         return self._forces, (information.BINS - 1) / 1.25 / self._total
 
 
-METRICS: dict[str, type[Metric]] = {"correlation": LocalCorrelation, "mutual_information": MutualInformation}
+METRICS: dict[str, type[Metric]] = {
+    "correlation": LocalCorrelation,
+    "mutual_information": MutualInformation,
+}
+
+
+def metrics_for(pair: Pair, config: Config) -> list[type[Metric]]:
+    """Give the configured metric or, in place of correlation for unlike contrasts, two. An affine fit takes the first.
+
+    Of those, the first follows edges whatever the drift, and the second knows which side of an edge is which.
+    """
+    if pair.unlike and config.metric == "correlation":
+        return [UnsignedCorrelation, MutualInformation]
+    return [METRICS[config.metric]]
 
 
 def similarity(
@@ -165,21 +219,23 @@ def similarity(
     transform: Transform | None = None,
     metric: str = "correlation",
     mask: np.ndarray | None = None,
+    *,
+    unlike: bool = False,
 ) -> float:
     """Score two prepared images under a transform, over the fixed voxels that `mask` marks.
 
     Local correlation gives 1 for a perfect match and 0 for none. What the moving image does not cover counts as none.
     """
-    measure = METRICS[metric](
+    measure = (UnsignedCorrelation if unlike and metric == "correlation" else METRICS[metric])(
         Level(fixed, moving, None if mask is None else Image(fixed.grid, mask), None), coarse=True
     )
     return measure.value(measure.route(transform or Transform.identity()))
 
 
 def fit_of(
-    fixed: Image, warped: Image, wanted: np.ndarray | bool, covered: np.ndarray, metric: str
+    fixed: Image, warped: Image, wanted: np.ndarray | bool, covered: np.ndarray, metric: str, *, unlike: bool = False
 ) -> tuple[float, float]:
     """Give the similarity of two images on one grid where `warped` is covered, and the share of the content that is."""
     content = wanted & (fixed.voxels > 0.05)
     share = int(np.count_nonzero(content & covered)) / max(int(np.count_nonzero(content)), 1)
-    return similarity(fixed, warped, None, metric, wanted & covered), share
+    return similarity(fixed, warped, None, metric, wanted & covered, unlike=unlike), share

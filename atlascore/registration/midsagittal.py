@@ -10,10 +10,10 @@ from atlascore.config import Config
 from atlascore.config.midsagittal import MidsagittalSettings
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample, resample_covered, resample_labels
 from atlascore.geometry.grid import apply_matrix
-from atlascore.registration.engines import Pair
 from atlascore.registration.grid_search import grid_search
 from atlascore.registration.histograms import matched
 from atlascore.registration.moments import Moments, counted, subsampled
+from atlascore.registration.pairs import Pair
 from atlascore.registration.staged import best_fit
 from atlascore.registration.symmetry import ANGLE_STEP, Plane, symmetry_plane
 

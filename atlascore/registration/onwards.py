@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from atlascore.geometry import Field, Grid, LabelMap, Transform, resample_covered, resample_labels
-from atlascore.registration.engines import Pair
+from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import halving
 
 _MOST_NODES = 400_000

@@ -17,8 +17,8 @@ from atlascore.errors import InputError
 from atlascore.geometry import Image, Transform
 from atlascore.geometry.grid import apply_matrix
 from atlascore.kernels.global_correlation import correlation_sums
-from atlascore.registration.engines import Pair
 from atlascore.registration.moments import Moments, counted, softened
+from atlascore.registration.pairs import Pair
 
 STAGES = ("translation", "rigid", "scale", "linear", "affine")
 

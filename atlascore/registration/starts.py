@@ -1,21 +1,17 @@
-"""Places from which an affine search may begin."""
+"""Places from which an affine fit may begin."""
 
-import itertools
+from functools import cached_property
 
 import numpy as np
 
-from atlascore.geometry import Image
+from atlascore.geometry import Grid, Image
 from atlascore.geometry.grid import apply_matrix
+from atlascore.geometry.pose import about, angle_of
 from atlascore.registration.pyramid import Level
+from atlascore.registration.search import Search, Sketch, pitch_for, turns
 
-_TILT = np.radians(35)
-
-
-def rotation(vector: np.ndarray) -> np.ndarray:
-    """Give the 3x3 rotation about `vector` by its length in radians."""
-    x, y, z = vector
-    angle, cross = np.linalg.norm(vector), np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-    return np.eye(3) + np.sinc(angle / np.pi) * cross + np.sinc(angle / (2 * np.pi)) ** 2 / 2 * cross @ cross
+_TURNED_STARTS = {"none": 0, "near": 6, "wide": 14}
+_SCALES = 0.8, 1.25
 
 
 def mass(image: Image, mask: Image | None = None) -> tuple[np.ndarray, float]:
@@ -30,39 +26,49 @@ def mass(image: Image, mask: Image | None = None) -> tuple[np.ndarray, float]:
     return apply_matrix(image.grid.to_world, means), max(radius, image.grid.finest)
 
 
-def starts(level: Level, search: str, *, scaling: bool) -> list[np.ndarray]:
-    """Give 4x4 matrices from fixed to moving points, the most natural first."""
-    fixed, moving, ndim = level.fixed.grid, level.moving.grid, level.fixed.grid.ndim
-    (here, radius), (there, other_radius) = mass(level.fixed, level.fixed_mask), mass(level.moving, level.moving_mask)
+def stated_turns(fixed: Grid, moving: Grid) -> list[np.ndarray]:
+    """Give the rotations that the headers suggest: none and, since scans are planned on the anatomy, grid to grid."""
+    grid_to_grid = moving.reordered(fixed.axes).axes @ fixed.axes.T
+    return [np.eye(3), grid_to_grid] if np.linalg.det(grid_to_grid) > 0 and angle_of(grid_to_grid) > 5 else [np.eye(3)]
 
-    def centred(linear: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray:
-        matrix = np.eye(4)
-        matrix[:3, :3], matrix[:3, 3] = linear, there + shift - linear @ here
-        return matrix
 
-    # Scans are usually planned on the anatomy, so their grids' axes may correspond better than the world's.
-    grid_to_grid = moving.reordered().axes @ fixed.reordered().axes.T
-    found = [centred(np.eye(3))]
-    if np.trace(grid_to_grid) < 2.99 and np.linalg.det(grid_to_grid) > 0:
-        found.append(centred(grid_to_grid))
-    if search == "none":
+class Starts:
+    """4x4 matrices from fixed to moving points."""
+
+    def __init__(self, level: Level, search: str, *, scaling: bool) -> None:
+        self._level, self._turned, self._scaling = level, _TURNED_STARTS[search], scaling
+        fixed, moving = level.fixed.grid, level.moving.grid
+        self._stated = stated_turns(fixed, moving)
+        pitch = max(pitch_for(*sorted((fixed, moving), key=lambda grid: grid.size * grid.voxel_volume)), fixed.finest)
+        sketches = Sketch.of(level.fixed, level.fixed_mask, pitch), Sketch.of(level.moving, level.moving_mask, pitch)
+        self._search = Search(*sketches)
+
+    @cached_property
+    def proper(self) -> list[np.ndarray]:
+        """Those that the headers and the centres of mass suggest, and the best of a search."""
+        level, search = self._level, self._search
+        here, radius = mass(level.fixed, level.fixed_mask)
+        there, other_radius = mass(level.moving, level.moving_mask)
+        found = [about(turn, here, there) for turn in self._stated]
+        if self._scaling and abs(np.log(other_radius / radius)) > 0.12:
+            found.append(about(self._scaled(other_radius / radius), here, there))
+        if 0.1 * radius < np.linalg.norm(there - here) < 3 * max(radius, other_radius):
+            found.append(np.eye(4))  # Scans of one visit share the scanner's space, whatever their fields of view.
+        found += [matrix for turn in self._stated for _, matrix in search.best(turn, 3)]
+        found += [search.best(self._scaled(factor))[0][1] for factor in _SCALES if self._scaling]
+        if self._turned:
+            tried = [search.best(self._along_axes(turn))[0] for turn in turns(level.fixed.grid.ndim)]
+            found += [matrix for _, matrix in sorted(tried, key=lambda each: -each[0])[: self._turned]]
         return found
-    ratio = other_radius / radius
-    if scaling and abs(np.log(ratio)) > 0.12:
-        found.append(centred(np.diag([ratio, ratio, ratio if ndim == 3 else 1])))
-    if 0.1 * radius < np.linalg.norm(there - here) < 3 * radius:
-        found.append(np.eye(4))  # Scans of one visit share the scanner's space, whatever their fields of view.
-    directions = np.concatenate([np.eye(3), -np.eye(3)])
-    found += [centred(np.eye(3), 0.3 * radius * way) for way in directions if ndim == 3 or way[2] == 0]
-    found += [centred(rotation(_TILT * axis)) for axis in directions if ndim == 3 or axis[2] != 0]
-    if search == "wide":
-        found += [centred(turn) for turn in _turns(ndim)]
-    return found
 
+    def mirrored(self) -> list[np.ndarray]:
+        """Give the best shift with each axis of the fixed grid reversed."""
+        flips = [np.diag(1 - 2 * axis) for axis in np.eye(3)[self._level.fixed.grid.spatial]]
+        return [self._search.best(self._along_axes(flip))[0][1] for flip in flips]
 
-def _turns(ndim: int) -> list[np.ndarray]:
-    if ndim == 2:
-        return [rotation(np.array([0, 0, angle])) for angle in np.radians([70, 105, 140, 180, -140, -105, -70])]
-    signs = list(itertools.product((1, -1), repeat=3))
-    matrices = [np.eye(3)[list(order)] * sign for order in itertools.permutations(range(3)) for sign in signs]
-    return [matrix for matrix in matrices[1:] if np.linalg.det(matrix) > 0]
+    def _along_axes(self, change: np.ndarray) -> np.ndarray:
+        axes = self._level.fixed.grid.axes
+        return self._stated[-1] @ axes @ change @ axes.T
+
+    def _scaled(self, factor: float) -> np.ndarray:
+        return self._along_axes(np.diag(np.where(self._level.fixed.grid.spatial, factor, 1)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from atlascore.geometry import Field, Grid, Image
 from atlascore.kernels import filters
-from atlascore.registration.engines import Pair
+from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import halving
 
 _DRIFT = 5.5  # Voxels, over which the ratio of the scans' brightness may change.

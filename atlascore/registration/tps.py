@@ -8,8 +8,8 @@ from atlascore.geometry import Grid, Image, Transform
 from atlascore.geometry.grid import Box, apply_matrix
 from atlascore.geometry.image import bounding_box
 from atlascore.kernels import sampling, scattered
-from atlascore.registration.engines import Pair
 from atlascore.registration.onwards import continued, field_grid, start_applied
+from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import Level, pyramid
 from atlascore.registration.spline import SplineBasis, SplineField
 

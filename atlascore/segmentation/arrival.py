@@ -1,6 +1,6 @@
 """From a scan's file to its place in the atlas."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,10 @@ class Arrival:
     skewed_grid: Grid | None
     fit: float
     notes: list[str]
+    flags: list[str]
+    """What was doubtful about its placing."""
+    unlike: bool
+    """Whether its contrast differs from the atlas's."""
 
 
 def problem_with(ndim: int, config: Config, source: Source) -> Failure | None:
@@ -54,21 +58,24 @@ def arrive(library: Library, source: Source, stand_in: Trimmed | None = None) ->
         image = scan.prepared()
         view = None if image.grid.size == scan.view.size else scan.view
         subject = Subject(source.id, Held(image), None if scan.mask is None else Held(scan.mask), np.eye(4), view)
-        transform, fit = locate(library, held, subject)
+        found = locate(library, held, subject, scan.view)
     except InputError as error:
         return Failure(str(error))
     except SCAN_FAULTS as error:
         cause = f"{source.image} could not be aligned to the template ({str(error) or 'out of memory'})."
         return Failure(f"{cause} Check its size, spacing and content.")
-    return Arrival(image, scan.mask, transform, scan.view, scan.skewed_grid, fit, scan.notes)
+    return replace(found, skewed_grid=scan.skewed_grid, notes=scan.notes + found.notes)
 
 
-def locate(library: Library, template: Template, subject: Subject) -> tuple[Transform, float]:
-    """Give the map from the template to a scan, good where the structures are, and the scan's fit as a whole."""
+def locate(library: Library, template: Template, subject: Subject, view: Grid) -> Arrival:
+    """Find the map from the template to a scan, good where the structures are, and the scan's fit as a whole."""
     config, metric = library.config, library.atlas.judging(library.config).metric
-    whole = join(template, float(np.median(library.fits)), metric, config, subject)
-    fit, focus = fit_to(template, metric, subject, whole), library.focus.load()
-    return refocus(template, focus, config, subject, whole) if focus and Engine(config).deformable else whole, fit
+    whole = join(template, config, subject)
+    subject, transform = whole.seen(subject), whole.transform
+    fit, focus = fit_to(template, metric, subject, transform), library.focus.load()
+    if focus and Engine(config).deformable:
+        transform = refocus(template, focus, config, subject, transform)
+    return Arrival(subject.image.load(), whole.mask, transform, view, None, fit, whole.notes, whole.flags, whole.unlike)
 
 
 def place(library: Library, stored: Stored[Arrival | Failure], without: Member | None = None) -> Placed | None:
@@ -82,4 +89,5 @@ def place(library: Library, stored: Stored[Arrival | Failure], without: Member |
     subjects = library.most_like(region.likeness(scan.image, scan.from_template), without)
     block, levels = scan.image.cropped(box), region.levels(scan.image, scan.from_template)
     to_template = scan.from_template.inverse()
-    return Placed(scan.image, scan.mask, box, to_template, subjects, texture_of(block), levels, textures_of(block))
+    textures = texture_of(block), levels, textures_of(block)
+    return Placed(scan.image, scan.mask, box, to_template, subjects, *textures, scan.unlike)

@@ -13,10 +13,12 @@ from atlascore.fusion.effort import Manner, refining
 from atlascore.fusion.texture import in_contrast_of, texture_like
 from atlascore.fusion.votes import ABSENT, BACKGROUND, Vote, abstaining
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample, resample_labels
+from atlascore.geometry.content import field_of_view
 from atlascore.geometry.pose import rigid_part
 from atlascore.geometry.resampling import coverage
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine, for_contrast
 from atlascore.registration.metrics import similarity
+from atlascore.registration.pairs import Pair
 from atlascore.segmentation.placing import Placed
 from atlascore.tasks import Stored
 
@@ -53,7 +55,7 @@ class Ballot:
 
 def carry(scan: Placed, exemplar: Exemplar, config: Config, manner: Manner | None) -> Vote:
     """Go through the template, refine from there in a `manner` if any, and resample the subject on the scan's block."""
-    block = scan.block()
+    block, config = scan.block(), for_contrast(config, unlike=scan.unlike)
     transform = scan.to_template.then(exemplar.from_template, block.grid.coarsened(2))
     if manner:
         transform = _refined(scan, block, exemplar, transform, config, manner)
@@ -62,7 +64,9 @@ def carry(scan: Placed, exemplar: Exemplar, config: Config, manner: Manner | Non
         resample_labels(exemplar.codes, block.grid, transform),
     )
     if exemplar.view.size > exemplar.image.grid.size and not codes.voxels.all():
-        codes.voxels[(codes.voxels == ABSENT) & coverage(exemplar.view, block.grid, transform)] = BACKGROUND
+        codes.voxels[
+            (codes.voxels == ABSENT) & coverage(field_of_view(exemplar.image, exemplar.view), block.grid, transform)
+        ] = BACKGROUND
     covered = codes.voxels != ABSENT
     fit = similarity(block, image, None, config.metric, covered)
     difference, channels = 0.0, textures_like(image, scan.channels, covered)

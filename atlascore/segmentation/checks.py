@@ -35,7 +35,7 @@ def doubts(
     if fit < (_POOR_FIT if is_close_match(config) else _POOR_ROUGH_FIT) * usual_fit:
         flags.append(
             f"It fits the template poorly: {fit:.2f}, where at least {usual_fit:.2f} is usual. It may show "
-            "another organ, or its alignment may have failed. For another contrast, set metric=mutual_information."
+            "another organ, or its alignment may have failed."
         )
     if covered < _WHOLE:
         flags.append(f"Its field of view holds only {covered:.0%} of the structures, so volumes are too small.")

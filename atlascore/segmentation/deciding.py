@@ -42,7 +42,7 @@ def correction_for(atlas: Atlas, config: Config) -> AnyCorrection | None:
 
 def decide(library: Library, correction: AnyCorrection | None, scan: Placed, votes: list[Vote]) -> Decision:
     """Fuse the votes, apply the learned correction or else settle the close ones, and drop stray islands."""
-    values = library.values
+    values, correction = library.values, None if scan.unlike else correction  # It knows one contrast.
     if isinstance(correction, Correction):
         evidence = evidence_of(library, scan, votes)
         fused = corrected(library, correction, evidence)

@@ -12,7 +12,7 @@ from atlascore.errors import InputError
 from atlascore.fusion.votes import decode
 from atlascore.geometry import Image, LabelMap
 from atlascore.learning.correction import Correction
-from atlascore.segmentation.arrival import Arrival, locate, place
+from atlascore.segmentation.arrival import locate, place
 from atlascore.segmentation.carrying import Ballot
 from atlascore.segmentation.deciding import correction_for, decide
 from atlascore.segmentation.library import SCAN_FAULTS, Library
@@ -97,10 +97,10 @@ def place_as_new(library: Library, index: int) -> Placed | None:
         rest = mean.voxels + (covered & (others > 0)) * (mean.voxels - warped.voxels) / np.maximum(others, 1)
         mean = Image(mean.grid, np.clip(rest, 0, 1.25))
     try:
-        transform, fit = locate(library, Held((mean, core)), subject)
+        arrival = locate(library, Held((mean, core)), subject, own.view)
     except SCAN_FAULTS:
         return None
-    return place(library, Held(Arrival(own.image, own.mask, transform, own.view, None, fit, [])), member)
+    return place(library, Held(arrival), member)
 
 
 def _labels(library: Library, correction: Correction | None, voted: Voted) -> LabelMap:

@@ -7,11 +7,13 @@ import numpy as np
 from atlascore.evaluation.overlap import label_boxes
 from atlascore.fusion.votes import Vote, confidence_in, decode
 from atlascore.geometry import Grid, Image, LabelMap, resample_labels
+from atlascore.geometry.content import field_of_view
 from atlascore.geometry.grid import Box
 from atlascore.io.cohorts.finding import Source
 from atlascore.io.cohorts.sources import without_paths
 from atlascore.io.labels.likeness import LIKE_LABELS
 from atlascore.io.labels.slicer_outputs import box_in_world
+from atlascore.registration.engines import for_contrast
 from atlascore.report.previews import labelled_preview
 from atlascore.report.segment import ScanRow
 from atlascore.segmentation import checks
@@ -62,14 +64,15 @@ def measure(library: Library, name: str, arrival: Arrival, scan: Placed, drawn: 
     atlas, counts, inside = library.atlas, drawn.found.counts(), drawn.found.voxels > 0
     volumes = {value: counts.get(value, 0) * arrival.view.voxel_volume for value in library.wanted}
     cohort, sure = atlas.volumes, drawn.confidence.voxels[inside]
-    covered = library.region.load().share_within(arrival.view, arrival.from_template)
+    covered = library.region.load().share_within(field_of_view(arrival.image, arrival.view), arrival.from_template)
     is_flat_usual = library.config.input.flat_scans or any(LIKE_LABELS in subject.notes for subject in atlas.subjects)
-    flags = [LIKE_LABELS] * (LIKE_LABELS in arrival.notes and not is_flat_usual) + flags
+    flags = [LIKE_LABELS] * (LIKE_LABELS in arrival.notes and not is_flat_usual) + arrival.flags + flags
+    judging = for_contrast(atlas.judging(library.config), unlike=arrival.unlike)
     row = ScanRow(
         name,
         arrival.fit,
         float(sure.mean()) if counts and atlas.has_cohort else None,
-        flags + checks.doubts(arrival.fit, library.fits, covered, volumes, cohort, atlas.judging(library.config)),
+        flags + checks.doubts(arrival.fit, library.fits, covered, volumes, cohort, judging),
         preview=labelled_preview(scan.block(), drawn.found, atlas.label_names, drawn.confidence),
         volumes=volumes,
         percentiles=checks.percentiles(volumes, cohort if atlas.has_cohort else []),

@@ -91,6 +91,8 @@ class Placed:
     """See `Region.levels`."""
     channels: Textures = field(default_factory=dict)
     """The textures of its further channels."""
+    unlike: bool = False
+    """Whether its contrast differs from the atlas's."""
 
     @staticmethod
     def is_workable(grid: Grid, box: Box) -> bool:

@@ -9,8 +9,9 @@ import numpy as np
 
 from atlascore.findings import Section
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample_covered, resample_labels
+from atlascore.geometry.content import field_of_view
 from atlascore.geometry.resampling import coverage
-from atlascore.registration.engines import Pair
+from atlascore.registration.pairs import Pair
 from atlascore.tasks import Stored
 
 STAND_IN = "usual_contrast.nii.gz"
@@ -31,6 +32,8 @@ class Subject:
     """The scan's whole field of view, where `image` was cut down from it to leave out plain background."""
     channels: tuple[str, ...] = ()
     """The names of those that `image` carries."""
+    unlike: bool = False
+    """Whether its contrast differs from the cohort's."""
 
     @property
     def affine(self) -> Transform:
@@ -44,16 +47,18 @@ class Subject:
     def on(self, grid: Grid, transform: Transform | None = None) -> tuple[Image, np.ndarray]:
         """Resample by `transform`, or by the affine map, and mark the voxels that the scan and its mask cover."""
         transform = transform or self.affine
-        image, covered = resample_covered(self.image.load(), grid, transform)
+        image, covered = resample_covered(own := self.image.load(), grid, transform)
         if self.view is not None:
-            covered = coverage(self.view, grid, transform)
+            covered = coverage(field_of_view(own, self.view), grid, transform)
         if self.mask is not None:
             covered &= resample_labels(self.mask.load(), grid, transform, linear=False).voxels > 0
         return image, covered
 
     def paired(self, fixed: Image, counted: np.ndarray, start: Transform | None, *, quick: bool = False) -> Pair:
         """Give the pair that brings the scan onto the `counted` voxels of `fixed`."""
-        return Pair(fixed, self.image.load(), start, LabelMap(fixed.grid, counted), self.load_mask(), quick)
+        return Pair(
+            fixed, self.image.load(), start, LabelMap(fixed.grid, counted), self.load_mask(), quick, self.unlike
+        )
 
 
 Aligned = tuple[Subject, Stored[Transform]]
@@ -71,6 +76,8 @@ class Cohort:
     """Index of the subject most like the others after affine alignment."""
     strays: tuple[int, ...] = ()
     """Indices of the subjects that no affine map makes like the others. They have no say in the mean shape."""
+    flags: dict[str, str] = field(default_factory=dict)
+    """By subject id, what was doubtful about its placing."""
 
     @property
     def ids(self) -> list[str]:

@@ -1,20 +1,23 @@
 """The affine start of every method: a common space of mean size and typical pose, and a grid in it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from atlascore.config import Config
+from atlascore.evaluation.doubts import placing_doubts, remarks
 from atlascore.evaluation.misfits import misfits
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample
 from atlascore.geometry.grid import apply_matrix
 from atlascore.geometry.pose import about, nearest_rotation, typical_rotation
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine
 from atlascore.registration.metrics import similarity
+from atlascore.registration.moments import counted
+from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import shrunk_to
 from atlascore.registration.starts import mass
-from atlascore.tasks import Runner, Stored
+from atlascore.tasks import Deferred, Runner, Stored
 from atlascore.templates.averaging import Average, mean_image
 from atlascore.templates.cohort import Cohort, Subject
 
@@ -23,37 +26,57 @@ _COARSE_VOXELS = 150_000
 _UPRIGHT_WITHIN = np.cos(np.radians(10))
 _THICK = 1.5
 Fit = tuple[float, np.ndarray]
-Target = tuple[Image, LabelMap | None]
+Target = tuple[Image, LabelMap]
+
+
+@dataclass(frozen=True)
+class _Placed:
+    """A subject on the first reference."""
+
+    matrix: np.ndarray
+    score: float
+    mask: LabelMap | None
+    """What counts of it, if that is less than its own mask."""
+    unlike: bool
+    notes: list[str]
+    flags: list[str]
 
 
 def common_space(subjects: list[Subject], runner: Runner, config: Config) -> Cohort:
-    """Align all to the most typical scan, then to their mean, and lay a grid around them. Replaces their matrices."""
+    """Place all on the most typical scan, fit them to their mean, and lay a grid around them.
+
+    Each subject gets its matrix, and whatever placing has found out about its outline and contrast.
+    """
     linear = linear_engine(config)
     reference = _most_typical(subjects, runner)
     centre, grid = runner.keep("Choosing a first reference", partial(_anchor, reference)).load()
-    target = runner.keep("Loading the first reference", partial(_own_target, reference))
-    fits = _loaded(runner.map("Affine alignment", partial(_fit, linear, target, False), subjects))
+    placed = runner.map("Affine alignment", partial(_place, linear, reference), subjects)
+    subjects, scores, flags = list(subjects), [], {}
+    for index, stored in enumerate(placed):
+        own, subject = stored.load(), subjects[index]
+        mask = subject.mask if own.mask is None else Deferred(partial(_mask_of, stored))
+        subjects[index] = replace(subject, matrix=own.matrix, mask=mask, unlike=own.unlike)
+        scores.append(own.score)
+        flags[subject.id] = " ".join(own.flags)
+        for note in own.notes:
+            runner.note(f"{subject.id}: {note}")
     # The reference's perfect score says nothing about the others.
-    others = [fit for subject, (fit, _) in zip(subjects, fits, strict=True) if subject is not reference]
-    subjects = _placed(subjects, fits)
-    sound = [subject for subject, (fit, _) in zip(subjects, fits, strict=True) if fit >= np.median(others or [0]) * 0.6]
+    others = [score for subject, score in zip(subjects, scores, strict=True) if subject.id != reference.id]
+    sound = [
+        subject for subject, score in zip(subjects, scores, strict=True) if score >= np.median(others or [0]) * 0.6
+    ]
 
     average = mean_image(runner, "Affine mean", grid, sound)
     target = runner.keep("Loading the affine mean", partial(_mean_target, average))
-    fits = _loaded(runner.map("Affine alignment to the mean", partial(_fit, linear, target, True), subjects))
-    poor = misfits([fit for fit, _ in fits], spread=1.5, margin=0.15)
-    wide = Engine(linear.config.updated({"affine.search": "wide"}))
-    again = runner.map("Searching wider for poor fits", partial(_fit, wide, target, False), [subjects[i] for i in poor])
-    for index, fit in zip(poor, _loaded(again), strict=True):
-        fits[index] = max(fits[index], fit, key=lambda fit: fit[0])
+    fits = _loaded(runner.map("Affine alignment to the mean", partial(_fit, linear, target), subjects))
 
     scores = [fit for fit, _ in fits]
     strays = misfits(scores, margin=0.6)
-    counted = [index for index in range(len(subjects)) if index not in strays]
-    from_common, middle = _mean_frame([fits[index][1] for index in counted], centre)
+    usual = [index for index in range(len(subjects)) if index not in strays]
+    from_common, middle = _mean_frame([fits[index][1] for index in usual], centre)
     subjects = _placed(subjects, [(score, matrix @ from_common) for score, matrix in fits])
-    grid = _grid_around([subjects[index] for index in counted], middle, runner)
-    return Cohort(subjects, grid, int(np.argmax(scores)), tuple(strays))
+    grid = _grid_around([subjects[index] for index in usual], middle, runner)
+    return Cohort(subjects, grid, int(np.argmax(scores)), tuple(strays), flags)
 
 
 def linear_engine(config: Config) -> Engine:
@@ -90,8 +113,21 @@ def _anchor(reference: Subject) -> tuple[np.ndarray, Grid]:
     return mass(image)[0], image.grid.padded(np.array(image.grid.shape) // 10)
 
 
-def _own_target(reference: Subject) -> Target:
-    return shrunk_to(reference.image.load(), _COARSE_VOXELS), reference.load_mask()
+def _place(engine: Engine, reference: Subject, subject: Subject) -> _Placed:
+    pair = Pair(reference.image.load(), subject.image.load(), None, reference.load_mask(), subject.load_mask(), True)
+    placement = engine.place(pair)
+    start = placement.start or engine(pair)
+    fixed, moving = (shrunk_to(image, _COARSE_VOXELS) for image in (pair.fixed, pair.moving))
+    score = similarity(fixed, moving, start, engine.config.metric, counted(pair.fixed_mask, fixed.grid))
+    mask, names = placement.outline and placement.moving_mask(pair, start), (f"subject {reference.id}", "it")
+    flags = placing_doubts(replace(placement, kept=(1, placement.kept[1])), names)
+    return _Placed(start.matrix, score, mask, placement.unlike, remarks(placement, names), flags)
+
+
+def _mask_of(stored: Stored[_Placed]) -> LabelMap:
+    mask = stored.load().mask
+    assert mask is not None
+    return mask
 
 
 def _mean_target(stored: Stored[Average]) -> Target:
@@ -99,13 +135,11 @@ def _mean_target(stored: Stored[Average]) -> Target:
     return average.filled(), average.core
 
 
-def _fit(engine: Engine, target: Stored[Target], resume: bool, subject: Subject) -> Fit:
-    fixed, mask = target.load()
+def _fit(engine: Engine, target: Stored[Target], subject: Subject) -> Fit:
+    fixed, core = target.load()
     moving = shrunk_to(subject.image.load(), 2 * _COARSE_VOXELS)
-    start = Transform.affine(subject.matrix) if resume else None
-    found = engine(Pair(fixed, moving, start, mask, subject.load_mask(), quick=True))
-    within = mask.voxels if mask is not None and mask.grid.same_as(fixed.grid) else None
-    return similarity(fixed, moving, found, engine.config.metric, within), found.matrix
+    found = engine(Pair(fixed, moving, subject.affine, core, subject.load_mask(), quick=True, unlike=subject.unlike))
+    return similarity(fixed, moving, found, engine.config.metric, core.voxels, unlike=subject.unlike), found.matrix
 
 
 def _mean_frame(matrices: list[np.ndarray], centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,6 +158,10 @@ def _grid_around(subjects: list[Subject], middle: np.ndarray, runner: Runner) ->
     """Take the scans' usual spacing and slicing, and span all their content with a margin."""
     found = _loaded(runner.map("Choosing the template's grid", partial(_outline, middle), subjects))
     grids, nearest, outlines = zip(*found, strict=True)
+    # Axes are matched to those of the most usual grid. Matched to the world's, oblique stacks would disagree.
+    shapes = np.array([grid.axes / grid.spacing @ grid.axes.T for grid in grids])
+    usual = grids[int(np.argmin([np.linalg.norm(shapes - own, axis=(1, 2)).sum() for own in shapes]))]
+    grids = tuple(grid.reordered(usual.axes) for grid in grids)
     upright, spacing = Grid.upright(grids[0].shape), np.median([grid.spacing for grid in grids], 0)
     axes, real = typical_rotation(np.array([grid.axes for grid in grids])), spacing[upright.spatial]
     if np.diag(upright.axes.T @ axes).min() > _UPRIGHT_WITHIN and real.max() < _THICK * real.min():

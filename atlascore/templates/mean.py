@@ -1,46 +1,62 @@
 """Method mean: register to the template, move it to the mean shape, average, and repeat (Guimond et al. 2000)."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from atlascore.config import Config
 from atlascore.findings import Chart, Section, Series
 from atlascore.geometry import Image, LabelMap, Transform
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine
 from atlascore.tasks import Held, Runner, Stored
 from atlascore.templates.averaging import Average, mean_image, recentre
 from atlascore.templates.cohort import Alignment, Cohort, Subject
 
-_ROUNDS = {"fast": 2, "default": 3, "best": 6}
+
+class _Effort(NamedTuple):
+    most_rough: int
+    detailed: int
+
+
+_EFFORTS = {"fast": _Effort(1, 1), "default": _Effort(12, 1), "best": _Effort(20, 2)}
+_SETTLED, _SETTLED_SHARE = 1.5, 0.2
+"""A change in percent of the intensity range, and as a share of the first, below either of which rough rounds end."""
 _SHARPENING = 0.7
 Target = tuple[Image, LabelMap]
 
 
 def align(cohort: Cohort, engine: Engine, runner: Runner, config: Config) -> Alignment:
-    """Start from the affine mean, which favours no subject. Only the last round, or two, works at full detail."""
-    rounds, subjects = config.mean.rounds or _ROUNDS[config.preset], cohort.subjects
+    """Start from the affine mean, which favours no subject. Go on roughly until it settles, and then at full detail."""
+    subjects, effort = cohort.subjects, _EFFORTS[config.preset]
     transforms: list[Stored[Transform]] = [Held(Transform.affine(subject.matrix)) for subject in subjects]
     runner.expect("First template", 0.02, len(subjects) + 1)
     average = mean_image(runner, "First template", cohort.grid, subjects)
-    quick = [number < rounds - (2 if config.preset == "best" else 1) for number in range(rounds)]
-    costs = [1 if rough else 3 for rough in quick]
-    history = []
-    for number in range(rounds):
-        name = f"Round {number + 1} of {rounds}"
-        runner.expect(name, 0.6 * costs[number] / sum(costs), len(subjects) + 1)
+    rounds, history, left = config.mean.rounds or effort.most_rough + effort.detailed, list[float](), 0.68
+    while True:
+        number, name = len(history), f"Round {len(history) + 1}"
+        quick, last = number < rounds - effort.detailed, number == rounds - 1
+        share = left / (min(rounds - effort.detailed - number, 3) + 3 * effort.detailed if quick else rounds - number)
+        left -= share
+        runner.expect(name, share if last else 0.8 * share, len(subjects) + 1)
         target = runner.keep(f"{name}: sharpening", partial(sharpened_target, average))
         items = list(zip(subjects, transforms, strict=True))
-        found = runner.map(f"{name}: registering", partial(register_to_target, engine, target, quick[number]), items)
+        found = runner.map(f"{name}: registering", partial(register_to_target, engine, target, quick), items)
         runner.discard([target, *transforms])
-        transforms = found
-        if number < rounds - 1:
-            runner.expect(name, 0.08 / (rounds - 1), 3 * len(subjects) + 3)
-            transforms = recentre(runner, f"{name}: shape", cohort, found)
-            previous, average = average, mean_image(runner, f"{name}: averaging", cohort.grid, subjects, transforms)
-            history.append(runner.keep(f"{name}: change", partial(_change, previous, average)).load())
-            runner.discard([previous, *found])
-    return Alignment(transforms, _DESCRIPTION.format(rounds=rounds), [_REFERENCE], _convergence(history))
+        if last:
+            return Alignment(found, _DESCRIPTION.format(rounds=rounds), [_REFERENCE], _convergence(history))
+        runner.expect(name, 0.2 * share, 3 * len(subjects) + 3)
+        transforms = recentre(runner, f"{name}: shape", cohort, found)
+        previous, average = average, mean_image(runner, f"{name}: averaging", cohort.grid, subjects, transforms)
+        history.append(runner.keep(f"{name}: change", partial(_change, previous, average)).load())
+        runner.discard([previous, *found])
+        if quick and config.mean.rounds is None and has_settled(history):
+            rounds = len(history) + effort.detailed
+
+
+def has_settled(changes: list[float]) -> bool:
+    """Tell whether the template has nearly stopped changing, or changes no less than before."""
+    return len(changes) > 1 and not max(_SETTLED, _SETTLED_SHARE * changes[0]) < changes[-1] < changes[-2]
 
 
 def sharpened_target(stored: Stored[Average]) -> Target:
@@ -59,7 +75,7 @@ def register_to_target(
 ) -> Transform:
     """Register a subject to a sharpened target, going on from its transform so far."""
     (subject, start), (template, core) = item, target.load()
-    return engine(Pair(template, subject.image.load(), start.load(), core, subject.load_mask(), quick))
+    return engine(subject.paired(template, core.voxels, start.load(), quick=quick))
 
 
 def _change(before: Stored[Average], after: Stored[Average]) -> float:
@@ -74,7 +90,7 @@ def _convergence(history: list[float]) -> list[Section]:
     series = Series("", [float(number + 1) for number in range(len(history))], history)
     text = (
         "How much each round but the last changed the template, as a root mean square in percent of the intensity "
-        "range. If the last change is not much smaller than the first, raise mean.rounds."
+        "range. Unless mean.rounds fixes their number, rounds go on until the change is small."
     )
     return [Section("Convergence", text, [Chart("Change of the template", "Round", "Change (%)", [series])])]
 

@@ -1,5 +1,6 @@
 """The one way to call any method."""
 
+from dataclasses import replace
 from importlib import import_module
 from types import ModuleType
 
@@ -33,7 +34,8 @@ def align_cohort(cohort: Cohort, runner: Runner, config: Config) -> Alignment:
     engine = Engine(config)
     alignment = _module(config).align(cohort, engine, runner, config)
     note_repairs(runner, "Counting repaired folds", engine, alignment.transforms)
-    return alignment
+    flags = {name: " ".join(filter(None, (cohort.flags.get(name), alignment.flags.get(name)))) for name in cohort.ids}
+    return replace(alignment, flags={name: flag for name, flag in flags.items() if flag})
 
 
 def _module(config: Config) -> ModuleType:

@@ -1,6 +1,9 @@
 """Registering a subject to a template that it had no part in."""
 
+from dataclasses import dataclass, replace
+
 from atlascore.config import Config
+from atlascore.evaluation.doubts import doubts, remarks
 from atlascore.geometry import Image, LabelMap, Transform
 from atlascore.registration.engines import Engine
 from atlascore.registration.metrics import fit_of
@@ -12,24 +15,39 @@ from atlascore.templates.mean import sharpened_target
 Template = Stored[tuple[Image, LabelMap]]
 """The prepared template and its core."""
 
-_DOUBTFUL = 0.9  # Of the usual fit. A deformable engine gets even an upside-down head to 0.8 of it.
+_NAMES = "the template", "the scan"
 
 
-def join(template: Template, usual_fit: float, metric: str, config: Config, subject: Subject) -> Transform:
-    """Give the map from the template to the subject. After a doubtful fit by `metric`, try every quarter turn."""
+@dataclass(frozen=True)
+class Newcomer:
+    """A subject that has been registered to a template."""
+
+    transform: Transform
+    """From points of the template to points of the subject."""
+    mask: LabelMap | None
+    """What counts of the subject: its own mask, less whatever it or the template was stripped of."""
+    unlike: bool
+    notes: list[str]
+    flags: list[str]
+
+    def seen(self, subject: Subject) -> Subject:
+        """Give the subject as further registrations to the atlas should take it."""
+        return replace(subject, mask=None if self.mask is None else Held(self.mask), unlike=self.unlike)
+
+
+def join(template: Template, config: Config, subject: Subject) -> Newcomer:
+    """Place a subject on the template, and register it."""
     mean, core = template.load()
     fixed, _ = sharpened_target(Held(Average(mean, core.voxels)))  # As the atlas's own subjects saw it.
-    pair = subject.paired(fixed, core.voxels, None)
-    found = Engine(config)(pair)
-    fit = fit_to(template, metric, subject, found)
-    if fit >= _DOUBTFUL * usual_fit or config.affine.search == "wide":
-        return found
-    again = Engine(config.updated({"affine.search": "wide"}))(pair)
-    return again if fit_to(template, metric, subject, again) > fit else found
+    engine, pair = Engine(config), subject.paired(fixed, core.voxels, None)
+    placement = engine.place(pair)
+    transform = engine(placement.on(pair))
+    found = remarks(placement, _NAMES), doubts(pair, placement, transform, _NAMES)
+    return Newcomer(transform, placement.moving_mask(pair, transform), placement.unlike, *found)
 
 
 def fit_to(template: Template, metric: str, subject: Subject, transform: Transform) -> float:
     """Give a subject's similarity to the template, where its scan reaches."""
     fixed, core = template.load()
     warped, covered = subject.on(fixed.grid, transform)
-    return fit_of(fixed, warped, core.voxels > 0, covered, metric)[0]
+    return fit_of(fixed, warped, core.voxels > 0, covered, metric, unlike=subject.unlike)[0]

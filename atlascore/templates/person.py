@@ -11,8 +11,9 @@ from atlascore.geometry import Field, Grid, Image, LabelMap, Transform
 from atlascore.geometry.grid import apply_matrix
 from atlascore.geometry.image import Layer
 from atlascore.geometry.pose import nearest_rotation
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine
 from atlascore.registration.metrics import similarity
+from atlascore.registration.pairs import Pair
 from atlascore.registration.subtle import nodes_of, subtle_shift
 from atlascore.tasks import Held
 from atlascore.templates.cohort import Subject

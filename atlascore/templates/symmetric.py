@@ -16,9 +16,10 @@ from atlascore.geometry import Field, Grid, Image, LabelMap, Transform, resample
 from atlascore.geometry.grid import apply_matrix
 from atlascore.geometry.image import Layer, bounding_box
 from atlascore.geometry.pose import about, nearest_rotation
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine
 from atlascore.registration.metrics import similarity
 from atlascore.registration.onwards import field_grid
+from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import shrunk_to
 from atlascore.registration.starts import mass
 from atlascore.tasks import Deferred, Held, Runner, Stored

@@ -1,5 +1,6 @@
 """`build`: from a cohort to an atlas."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -77,6 +78,8 @@ def build(
         run.plan(max(entry.grid.size for entry in entries), len(entries))
         people = People.of(entries, run, join=join)
         group = aligned_cohort(people.entries, run, config)
+        people = people.as_placed([replace(e, subject=s) for e, s in zip(people.entries, group.subjects, strict=True)])
+        entries = people.scans
         alignment = align_cohort(group, run, config)
         if config.template.symmetric:
             group, alignment = made_symmetric(group, alignment, run, config)

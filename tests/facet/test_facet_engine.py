@@ -9,11 +9,12 @@ import atlascore
 from atlascore import Config
 from atlascore.evaluation.overlap import mean_dice
 from atlascore.geometry import Field, Grid, Image, LabelMap, Transform
-from atlascore.geometry.intensity import prepared
+from atlascore.geometry.content import prepared
 from atlascore.io.images.volumes import read_labels
 from atlascore.kernels.jit import using_cores
 from atlascore.phantom import phantom
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine
+from atlascore.registration.pairs import Pair
 
 FLAT, SOLID = Grid.upright((80, 90)), Grid.upright((32, 36, 40))
 

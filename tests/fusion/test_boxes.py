@@ -3,7 +3,7 @@ import pytest
 
 from atlascore.fusion.boxes import consolidate_boxes, majority_mask, squared_difference
 from atlascore.geometry import Grid, Image, LabelMap
-from atlascore.geometry.intensity import prepared
+from atlascore.geometry.content import prepared
 from atlascore.phantom import phantom
 
 GRID = Grid.upright((3, 4, 30))

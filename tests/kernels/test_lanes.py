@@ -77,8 +77,13 @@ def test_sums_by_cell_equal_numpy(width, cell):
     def sums(values):
         return values.reshape(np.column_stack([cells, cell]).ravel()).sum((1, 3, 5))
 
-    correlation.cell_means(fixed, warped, spans, cell, out)
-    np.testing.assert_allclose(out * np.prod(cell), [sums(warped * other) for other in (1, warped, fixed)], atol=1e-5)
+    wanted, means = random.random(shape) < 0.8, fenced(np.zeros((6, *cells)))
+    known = inside & wanted
+    correlation.cell_means(fixed, warped, inside, wanted, spans, cell, means)
+    products = 1, fixed, fixed * fixed, warped, warped * warped, fixed * warped
+    np.testing.assert_allclose(means * np.prod(cell), [sums(known * product) for product in products], atol=1e-5)
+    np.testing.assert_array_equal(inside, known)
+    assert_fence_whole(means)
     correlation.pull(fixed, warped, inside, terms, spans, cell, np.array([1, 2, 3], np.float32), out)
     a, b, c = np.kron(terms, np.ones((1, *cell)))
     slopes = [ndimage.correlate1d(warped, [-1, 0, 1], axis, mode="nearest") * (axis + 1) for axis in range(3)]

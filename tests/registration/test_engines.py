@@ -9,13 +9,14 @@ import SimpleITK as sitk
 import atlascore
 from atlascore import Config, InputError
 from atlascore.geometry import Image, LabelMap, Transform, resample
+from atlascore.geometry.content import prepared
 from atlascore.geometry.grid import apply_matrix
-from atlascore.geometry.intensity import prepared
 from atlascore.geometry.itk import from_itk, to_itk
 from atlascore.geometry.pose import about
 from atlascore.phantom import phantom
 from atlascore.registration.bias import bias_corrected
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine
+from atlascore.registration.pairs import Pair
 from tests.helpers import moved_by_itk, small_affine, smooth_field, turn, voxel_centres
 
 SIZES = {2: 96, 3: 48}

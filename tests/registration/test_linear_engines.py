@@ -7,14 +7,15 @@ from scipy.spatial.transform import Rotation
 
 from atlascore import Config, InputError
 from atlascore.geometry import Grid, Image, LabelMap, Transform
+from atlascore.geometry.content import prepared
 from atlascore.geometry.grid import apply_matrix
-from atlascore.geometry.intensity import prepared
 from atlascore.phantom import phantom
 from atlascore.registration import midsagittal, staged
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine
 from atlascore.registration.grid_search import grid_search
 from atlascore.registration.histograms import matched
 from atlascore.registration.moments import Moments
+from atlascore.registration.pairs import Pair
 from atlascore.registration.symmetry import Plane, symmetry_plane
 
 HEAD, SLICE = phantom(1, size=40)[0], phantom(1, size=80, ndim=2)[0]

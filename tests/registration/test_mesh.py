@@ -6,9 +6,10 @@ import pytest
 from atlascore.config import Config
 from atlascore.geometry import Field, Grid, Image, LabelMap, Transform, resample
 from atlascore.geometry.grid import apply_matrix
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine
 from atlascore.registration.mesh import SMALLEST_ELEMENT, Differences, _moved
 from atlascore.registration.mesh_lattice import Mesh
+from atlascore.registration.pairs import Pair
 
 GRIDS = {"2D": Grid.upright((60, 72), (1.2, 1.0), (5, -3, 0)), "3D": Grid.upright((18, 28, 26), (1.5, 1.0, 1.1))}
 ENGINE = Engine(Config(engine="mesh"))

@@ -6,7 +6,8 @@ from atlascore import Config
 from atlascore.geometry import Field, Grid, Image, LabelMap, Transform, resample
 from atlascore.geometry.grid import apply_matrix
 from atlascore.kernels.jit import using_cores
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine
+from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import Level
 from atlascore.registration.spline import SplineBasis
 from atlascore.registration.tps import SplineCost

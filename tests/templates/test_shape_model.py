@@ -5,8 +5,7 @@ import atlascore
 from atlascore.config import Config
 from atlascore.findings import Gallery, Table
 from atlascore.geometry import Field, Grid, Image, Transform, resample
-from atlascore.geometry.pose import about
-from atlascore.registration.starts import rotation
+from atlascore.geometry.pose import about, rotation
 from atlascore.runner.memory import MemoryRunner
 from atlascore.tasks import Held
 from atlascore.templates.cohort import Cohort, Subject

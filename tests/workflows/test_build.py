@@ -116,7 +116,9 @@ def test_noise_is_flagged_first_and_an_upside_down_scan_is_aligned(tmp_path):
     cohort = write_cohort(tmp_path, [noise, Image(grid, images[1].voxels[upside_down]), *images[2:]])
     atlas = Atlas.open(atlascore.build(cohort, tmp_path / "atlas"))
     rows = list(csv.DictReader(atlas.file("quality.csv").read_text(encoding="utf-8-sig").splitlines()))
-    assert [row["subject"] for row in rows if row["flags"]] == [rows[0]["subject"]] == ["s0"]
+    assert [row["subject"] for row in rows if row["flags"]] == ["s0", "s1"]
+    assert "fits the template poorly" in rows[0]["flags"]
+    assert "turned by 1" in rows[1]["flags"]
     turned, other = (
         resample_labels(own, atlas.template().grid, atlas.to_template(atlas.subjects[n])).voxels
         for n, own in ((1, LabelMap(grid, labels[1].voxels[upside_down])), (2, labels[2]))

@@ -16,7 +16,8 @@ from atlascore.geometry import Grid, Image, Transform
 from atlascore.geometry.image import Layer
 from atlascore.geometry.pooling import pooled
 from atlascore.io.cohorts.finding import find_cohort, find_scans
-from atlascore.registration.engines import Engine, Pair
+from atlascore.registration.engines import Engine
+from atlascore.registration.pairs import Pair
 
 FAST = Config(preset="fast").updated({"segment.correction": False})
 

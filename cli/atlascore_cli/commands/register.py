@@ -10,6 +10,7 @@ from atlascore_cli.display import Outcome
 from atlascore_cli.options import Engine, Out, Preset, Shared
 
 _MASK = "Only its non-zero voxels count."
+_INITIAL = "Start from a transform file, or from a table of paired landmarks, in place of the search."
 _LABELS = "With both, the report shows their overlap."
 
 
@@ -22,6 +23,7 @@ def register(
     moving_mask: Annotated[Path | None, typer.Option(metavar="FILE", help=f"Mask of MOVING. {_MASK}")] = None,
     fixed_labels: Annotated[Path | None, typer.Option(metavar="FILE", help=f"Labels of FIXED. {_LABELS}")] = None,
     moving_labels: Annotated[Path | None, typer.Option(metavar="FILE", help=f"Labels of MOVING. {_LABELS}")] = None,
+    initial: Annotated[Path | None, typer.Option(metavar="FILE", help=_INITIAL)] = None,
     engine: Engine = None,
     preset: Preset = None,
     shared: Shared,
@@ -36,6 +38,7 @@ def register(
         moving_mask=moving_mask,
         fixed_labels=fixed_labels,
         moving_labels=moving_labels,
+        initial=initial,
         config=config,
         progress=shared.progress,
     )
