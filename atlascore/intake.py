@@ -141,8 +141,9 @@ def with_channels(scan: Trimmed, source: Source, config: Config) -> Trimmed:
         if found.fits:
             subject = Subject(name, Held(own.image), None if own.mask is None else Held(own.mask), np.eye(4), own.view)
             image, known = subject.on(scan.image.grid, found.transform)
-            scaled = (image.voxels - np.float32(own.window.low)) / np.float32(own.window.high - own.window.low)
-            layers[name], windows[name] = Layer(scaled, known), own.window
+            low, high = sorted((own.window.low, own.window.high))  # Never reversed, lest subjects come to differ.
+            scaled = (image.voxels - np.float32(low)) / np.float32(high - low)
+            layers[name], windows[name] = Layer(scaled, known), Window(low, high)
             detail[name] = scan.view.voxel_volume / own.view.voxel_volume
     fine = [name for name in layers if detail[name] >= COARSE and config.channels.weight(name)]
     image = pooled(replace(scan.image, channels=layers), fine)
