@@ -4,12 +4,9 @@ Slicer 5.8 must get as far as saying that it is too old, so this file keeps to P
 """
 
 import sys
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import qt
-import slicer
 from AtlasCoreLib import desktop
 
 _OLDEST_PYTHON = (3, 11)
@@ -18,7 +15,6 @@ _TOO_OLD = "AtlasCore needs 3D Slicer 5.10 or later. Install a newer Slicer, and
 if _SUPPORTED := sys.version_info >= _OLDEST_PYTHON:
     from AtlasCoreLib.panels.window import Window
     from AtlasCoreLib.session import Session
-    from AtlasCoreLib.steps import building, cohort, segmenting
 
 
 class AtlasCore(desktop.ScriptedLoadableModule):
@@ -27,11 +23,12 @@ class AtlasCore(desktop.ScriptedLoadableModule):
     def __init__(self, parent: Any) -> None:
         super().__init__(parent)
         parent.title = "AtlasCore"
-        parent.categories = ["Registration", "Segmentation"]
+        parent.categories = ["Segmentation", "Registration"]
         parent.contributors = ["The atlascore project"]
         parent.helpText = (
-            "Build an unbiased atlas from a cohort of scans, and segment new scans with it. To try it, press "
-            "<b>Load the demo cohort</b> and go through the tabs from left to right. Scans stay on this computer."
+            "Segment a volume with an atlas: choose both, and press <b>Segment</b>. Without an atlas, press <b>Try the "
+            "demo</b>. The other tabs build an atlas from your own scans, show one, and register two volumes. Scans "
+            "stay on this computer. This is research software, not a medical device."
         )
         parent.acknowledgementText = "Every report cites the methods that it used. Apache License 2.0."
 
@@ -65,6 +62,7 @@ class AtlasCoreWidget(desktop.ScriptedLoadableModuleWidget):
     def enter(self) -> None:
         """Catch up with what other modules have done, such as renaming a volume."""
         if _SUPPORTED:
+            self.logic.session.visits += 1
             self.window.refresh()
 
     def cleanup(self) -> None:
@@ -74,36 +72,19 @@ class AtlasCoreWidget(desktop.ScriptedLoadableModuleWidget):
 
 
 class AtlasCoreTest(desktop.ScriptedLoadableModuleTest):
-    """Builds the demo atlas and segments the demo scan. It clears the scene, as Slicer's self-tests do."""
+    """Presses every button of the module. It clears the scene, as Slicer's self-tests do."""
 
     def runTest(self) -> None:
         """Run the self-test from Slicer's Reload and Test button or its Self Tests module."""
-        self.test_the_demo_scan_is_segmented()
+        self.test_every_button()
 
-    def test_the_demo_scan_is_segmented(self) -> None:
-        """The thalami have their size, and lie on their own sides in Slicer's coordinates."""
+    def test_every_button(self) -> None:
+        """Each task gives the right result on generated scans. The module shows a text for a bug report."""
         if not _SUPPORTED:
             self.skipTest(_TOO_OLD)
-        slicer.mrmlScene.Clear()
-        session = AtlasCoreLogic().session
-        self.addCleanup(session.close)
-        if not session.installation.is_current():
+        widget = desktop.show_module("AtlasCore")
+        if not widget.logic.session.installation.is_current():
             self.skipTest("Press Install in the AtlasCore module first.")
-        atlas = Path(tempfile.mkdtemp(dir=session.workspace)) / "atlas"
-        session.state["settings"] = {"preset": "fast"}
-        session.state["out"] = str(atlas)
-        for step in (cohort.add_demo, building.build, segmenting.segment):
-            self.delayDisplay(step.__doc__ or "")
-            session.jobs.start(step(session))
-            desktop.wait_while(lambda: session.jobs.busy)
-            assert session.jobs.ending == "done", session.jobs.message
-
-        node = session.state.node_of("segmentation")
-        segments = node.GetSegmentation()
-        left, right = (segments.GetSegmentIdBySegmentName(f"{side} thalamus") for side in ("Left", "Right"))
-        assert node.GetSegmentCenterRAS(left)[0] < node.GetSegmentCenterRAS(right)[0] - 10
-        volumes = {row["name"]: row["volume"] for row in session.state["structures_found"]}
-        assert 5000 < volumes["Left thalamus"] < 9000, volumes
-        assert segments.ContainsRepresentation("Closed surface")
-        self.doCleanups()
-        self.delayDisplay("The test passed.")
+        verdict = widget.window.test_itself()
+        print(verdict.text)
+        assert verdict.passed, verdict.text

@@ -31,7 +31,7 @@ ROOT = Path(__file__).resolve().parents[2]
 HOME = Path(tempfile.mkdtemp(prefix="slicer-home-"))
 atexit.register(shutil.rmtree, HOME, ignore_errors=True)
 
-VIEWS = {"Red": "Axial", "Green": "Coronal", "Yellow": "Sagittal"}
+VIEWS = ("Red", "Green", "Yellow")
 
 
 # The desktop's kits (Base/Python/CMakeLists.txt, mrml.py and slicer/logic.py), and the libraries that it takes from
@@ -76,11 +76,11 @@ def _start():
     modules["Layout"] = slicer.vtkMRMLLayoutLogic()
     modules["Layout"].SetMRMLScene(scene)
     views, collection = {}, vtk.vtkCollection()
-    for name, orientation in VIEWS.items():
+    for name in VIEWS:
         view = views[name] = slicer.vtkMRMLSliceLogic()
         view.SetMRMLApplicationLogic(logic)
         view.SetMRMLScene(scene)
-        view.AddSliceNode(name).SetOrientation(orientation)
+        view.SetSliceNode(scene.GetSingletonNode(name, "vtkMRMLSliceNode"))  # The layout has made it.
         collection.AddItem(view)
     logic.SetSliceLogics(collection)
     return logic, modules, views
@@ -93,10 +93,20 @@ logic, modules, slice_logics = _start()
 class DicomDatabase:
     """ctkDICOMDatabase, over real files."""
 
-    isOpen = True
+    def __init__(self):
+        self.isOpen, self._headers = False, {}
 
-    def __init__(self, folder):
-        self._headers = {str(file): pydicom.dcmread(file, stop_before_pixels=True) for file in folder.rglob("*.dcm")}
+    def openDatabase(self, path):
+        self.isOpen, self._folder = Path(path).parent.is_dir(), Path(path).parent
+
+    def closeDatabase(self):
+        self.isOpen = False
+
+    def fileForInstance(self, instance):
+        return next((file for file, header in self._headers.items() if header.SOPInstanceUID == instance), "")
+
+    def seriesForFile(self, file):
+        return str(self._headers[file].SeriesInstanceUID) if file in self._headers else ""
 
     def _find(self, wanted, key=None, value=None):
         headers = (header for header in self._headers.values() if key is None or header.get(key) == value)
@@ -127,6 +137,49 @@ class DicomDatabase:
         return tuple(file for file, header in self._headers.items() if header.SeriesInstanceUID == series)
 
 
+class DicomIndexer:
+    """ctkDICOMIndexer. Without `copy`, the database only refers to the files."""
+
+    def addListOfFiles(self, database, files, copy=False, /):
+        for file in pythonqt.unwrap(files):
+            header = pydicom.dcmread(file, stop_before_pixels=True)
+            kept = shutil.copyfile(file, database._folder / header.SOPInstanceUID) if copy else file
+            database._headers[str(kept)] = header
+
+    def waitForImportFinished(self):
+        pass
+
+
+def open_database(folder):
+    """Make the application's DICOM database one that has imported the files in a folder."""
+    slicer.dicomDatabase = DicomDatabase()
+    slicer.dicomDatabase.openDatabase(str(folder / "ctkDICOM.sql"))
+    DicomIndexer().addListOfFiles(slicer.dicomDatabase, list(map(str, folder.rglob("*.dcm"))))
+    return slicer.dicomDatabase
+
+
+class SegmentEditor:
+    """qMRMLSegmentEditorWidget, which takes a source volume only once it has a segmentation."""
+
+    segmentation = volume = None
+
+    def setSegmentationNode(self, node, /):
+        self.segmentation = node
+
+    def setSourceVolumeNode(self, node, /):
+        self.volume = self.segmentation and node
+
+
+widgets = {"SegmentEditor": types.SimpleNamespace(editor=SegmentEditor())}
+"""The widget objects of scripted modules, by name."""
+visited = []
+
+
+def _select_module(name):
+    visited.append(name)
+    getattr(widgets[name], "enter", lambda: None)()
+
+
 class ScriptedLoadableModule:
     def __init__(self, parent):
         self.parent = parent
@@ -147,16 +200,17 @@ class ScriptedLoadableModuleLogic:
 class ScriptedLoadableModuleTest(unittest.TestCase):
     __test__ = False
 
-    def delayDisplay(self, message):
-        pass
-
 
 slicer.app = types.SimpleNamespace(
     applicationLogic=lambda: logic,
     temporaryPath=str(HOME),
     processEvents=pythonqt.application.processEvents,
     layoutManager=lambda: None,
+    applicationVersion="5.12.4",
+    clipboard=lambda: pythonqt.wrap(pythonqt.application.clipboard()),
 )
+slicer.util.selectModule, slicer.util.getModuleWidget = _select_module, widgets.__getitem__
+sys.modules["ctk"] = types.SimpleNamespace(ctkDICOMDatabase=DicomDatabase, ctkDICOMIndexer=DicomIndexer)
 sys.modules["slicer.ScriptedLoadableModule"] = sys.modules[__name__]
 sys.modules["qt"] = pythonqt.qt
 sys.path.insert(0, str(ROOT / "slicer_extension" / "AtlasCore"))
@@ -212,6 +266,6 @@ def install_without_pip(home):
     installation = Installation(home / "AtlasCore")
     installation.packages.mkdir(parents=True)
     (installation.packages / "tests.pth").write_text(f"{ROOT}\n{ROOT / 'cli'}\n{sysconfig.get_path('purelib')}\n")
-    record = {"source": installation._digest, "schema": Config.model_json_schema()}
+    record = {"source": installation.digest, "schema": Config.model_json_schema()}
     (installation.packages / "installed.json").write_text(json.dumps(record))
     return installation.packages / "installed.json"

@@ -12,14 +12,17 @@ from tests.slicer.application import HOME, ROOT, slicer, vtk
 from tests.slicer.user import User
 
 IMAGES = ROOT / "docs" / "images"
-SIDE = 380
+SIDE, WIDTH = 380, 500
 
 
-def grab(user, name, height):
+def grab(user, name):
     user.settle()
-    user.root.resize(500, height)
+    user.root.resize(WIDTH, 100)
     user.settle()
-    for field in user.visible(pythonqt.QtWidgets.QLineEdit):
+    user.root.resize(WIDTH, user.root.heightForWidth(WIDTH))
+    user.settle()
+    fields = [field for field in user.visible(pythonqt.QtWidgets.QLineEdit) if str(HOME) in field.text()]
+    for field in fields:
         field.setText(field.text().replace(str(HOME), "~"))
     user.root.grab().save(str(IMAGES / f"slicer-{name}.png"))
 
@@ -30,6 +33,7 @@ def slice_view(logic):
     window, renderer, interactor = vtk.vtkRenderWindow(), vtk.vtkRenderer(), vtk.vtkGenericRenderWindowInteractor()
     window.SetOffScreenRendering(True)
     window.SetSize(SIDE, SIDE)
+    window.SetNumberOfLayers(2)
     window.AddRenderer(renderer)
     interactor.SetRenderWindow(window)
     mapper, actor = vtk.vtkImageMapper(), vtk.vtkActor2D()
@@ -40,12 +44,19 @@ def slice_view(logic):
     renderer.AddViewProp(actor)
     factory = slicer.vtkMRMLSliceViewDisplayableManagerFactory.GetInstance()
     factory.SetMRMLApplicationLogic(application.logic)
-    for manager in ("vtkMRMLSegmentationsDisplayableManager2D", "vtkMRMLMarkupsDisplayableManager"):
+    for manager in (
+        "vtkMRMLSegmentationsDisplayableManager2D",
+        "vtkMRMLMarkupsDisplayableManager",
+        "vtkMRMLColorLegendDisplayableManager",
+    ):
         if not factory.IsDisplayableManagerRegistered(manager):
             factory.RegisterDisplayableManager(manager)
     managers = slicer.vtkMRMLDisplayableManagerGroup()
     managers.Initialize(factory, renderer)
     managers.SetMRMLDisplayableNode(node)
+    for legend in slicer.util.getNodesByClass("vtkMRMLColorLegendDisplayNode"):
+        slicer.mrmlScene.InvokeEvent(slicer.mrmlScene.NodeAddedEvent, legend)  # A real view would have heard of it.
+        legend.Modified()
     node.Modified()
     window.Render()
     shot = vtk.vtkWindowToImageFilter()
@@ -85,35 +96,39 @@ def main():
         logic.ResizeSliceNode(SIDE, SIDE)
     application.install_without_pip(HOME)
     user = User(HOME)
-    user.click("Load the demo cohort")
+    grab(user, "start")
+    user.click("Try the demo")
     user.wait()
-    user.click_row("phantom02")
-    grab(user, "cohort", 440)
-    user.tab("Build")
-    user.click("More settings")
-    grab(user, "settings", 400)
-    user.click("More settings")
-    user.click("Build the atlas")
-    user.wait_until(lambda: (user.session.jobs.fraction or 0) > 0.4 and user.session.jobs.seconds_left)
-    grab(user, "build", 420)
-    user.wait()
-    user.tab("Review")
-    user.choose("Over it", "Probability of Left thalamus")
-    user.wait()
-    grab(user, "review", 560)
-    grab_views("atlas")
-    user.tab("Segment")
     user.click("Segment")
     user.wait()
     user.click_row("Left thalamus")
-    grab(user, "segment", 780)
+    grab(user, "segment")
     grab_views("result")
+    user.tab("Build an atlas")
+    user.click("Add the demo's subjects")
+    user.wait()
+    user.click("Browse…", answer=HOME / "My atlas")
+    user.click("Build the atlas")
+    jobs = user.session.jobs
+    user.wait_until(lambda: ((jobs.fraction or 0) > 0.15 and jobs.seconds_left and jobs.long) or not jobs.busy)
+    grab(user, "build")
+    jobs.cancel()
+    user.tab("Review an atlas")
+    user.choose("Overlay", "Probability of Left thalamus")
+    user.wait()
+    grab(user, "review")
+    grab_views("atlas")
     user.tab("Register")
     user.choose("Fixed volume", "Atlas template")
     user.choose("Moving volume", "Demo scan")
+    user.click("Masks and starting point")
     user.click("Register")
     user.wait()
-    grab(user, "register", 380)
+    grab(user, "register")
+    user.tab("Segment")
+    user.choose("Output", "A new segmentation")
+    user.click("Advanced")
+    grab(user, "settings")
     user.leave()
 
 

@@ -15,8 +15,8 @@ application = QtWidgets.QApplication.instance() or QtWidgets.QApplication([])
 
 callback_errors = []
 """PythonQt only prints what a callback raises. Tests fail on it."""
-replaced = {}
-"""Static functions that would wait for a person or reach outside the test, by "Class.name"."""
+replaced = {"Qt.qVersion": QtCore.qVersion}
+"""Static functions by "Class.name": one that PythonQt adds, and those that would wait for a person or reach outside."""
 
 
 class Constant(int):

@@ -1,14 +1,15 @@
-"""Phantoms as DICOM and as nodes, made without the extension's code."""
+"""Phantoms as DICOM and as nodes."""
+
+import runpy
 
 import numpy as np
-import pydicom
 import SimpleITK as sitk
-from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
 from scipy.spatial.transform import Rotation
 
 from atlascore.phantom import FIELD_OF_VIEW, phantom
-from tests.slicer.application import slicer, vtk
+from tests.slicer.application import ROOT, slicer, vtk
 
+samples = runpy.run_path(str(ROOT / "slicer_extension/AtlasCore/AtlasCoreLib/child/samples.py"))
 SIZE = 40
 VOXEL = FIELD_OF_VIEW / SIZE
 FLIP = np.diag([-1.0, -1, 1, 1])
@@ -65,19 +66,65 @@ def centres_in_file(path):
 
 
 def write_series(seed, folder):
-    image, _ = phantom(seed, size=SIZE)
-    grid, study, series = image.grid, generate_uid(), generate_uid()
-    folder.mkdir(parents=True)
-    for number, pixels in enumerate(image.voxels):
-        file = pydicom.Dataset()
-        file.file_meta = pydicom.dataset.FileMetaDataset()
-        file.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-        file.SOPClassUID, file.SOPInstanceUID = MRImageStorage, generate_uid()
-        file.PatientName, file.PatientID, file.StudyDate = "Generated^Head", f"generated{seed}", "20200101"
-        file.StudyInstanceUID, file.SeriesInstanceUID, file.FrameOfReferenceUID = study, series, study
-        file.Modality, file.SeriesNumber, file.SeriesDescription = "MR", seed, "T1"
-        file.ImageOrientationPatient = [1, 0, 0, 0, 1, 0]
-        file.ImagePositionPatient = [round(x, 4) for x in (grid.to_world @ [number, 0, 0, 1])[:3].tolist()]
-        file.PixelSpacing = grid.spacing[1:].tolist()
-        file.set_pixel_data(pixels.astype(np.uint16), "MONOCHROME2", 16)
-        file.save_as(folder / f"{number * 17 % len(image.voxels):03}.dcm", enforce_file_format=True)
+    return samples["write_series"](phantom(seed, size=SIZE)[0], folder, seed)
+
+
+def draw(volume, segments):
+    node = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLSegmentationNode", f"{volume.GetName()} drawn")
+    node.SetReferenceImageGeometryParameterFromVolumeNode(volume)
+    for name, mask in segments.items():
+        labels = slicer.util.addVolumeFromArray(mask.astype(np.uint8), nodeClassName="vtkMRMLLabelMapVolumeNode")
+        labels.CopyOrientation(volume)
+        image = slicer.vtkSlicerSegmentationsModuleLogic.CreateOrientedImageDataFromVolumeNode(labels)
+        node.AddSegmentFromBinaryLabelmapRepresentation(image, name)
+        slicer.mrmlScene.RemoveNode(labels)
+    node.GetSegmentation().CollapseBinaryLabelmaps(False)
+    return node
+
+
+def show(volume):
+    """As Slicer does with a volume that it has loaded."""
+    slicer.util.setSliceViewerLayers(background=volume)
+    return volume
+
+
+def layers():
+    composite = slicer.mrmlScene.GetFirstNodeByClass("vtkMRMLSliceCompositeNode")
+    ids = composite.GetBackgroundVolumeID(), composite.GetForegroundVolumeID()
+    return [slicer.mrmlScene.GetNodeByID(name) if name else None for name in ids]
+
+
+def count(kind):
+    return sum(not node.GetHideFromEditors() for node in slicer.util.getNodesByClass(f"vtkMRML{kind}Node"))
+
+
+def segments_of(node):
+    segments = map(node.GetSegmentation().GetSegment, node.GetSegmentation().GetSegmentIDs())
+    return {segment.GetName(): segment for segment in segments}
+
+
+def _as_seen(volume):
+    """The grid of a volume, where its linear parent puts it."""
+    image = slicer.vtkSlicerSegmentationsModuleLogic.CreateOrientedImageDataFromVolumeNode(volume)
+    image.AllocateScalars(vtk.VTK_UNSIGNED_CHAR, 1)
+    return image, vtk.util.numpy_support.vtk_to_numpy(image.GetPointData().GetScalars())
+
+
+def voxels_of(node, name, volume):
+    """For a segmentation that is under no transform."""
+    image, result = slicer.vtkOrientedImageData(), slicer.vtkOrientedImageData()
+    node.GetBinaryLabelmapRepresentation(node.GetSegmentation().GetSegmentIdBySegmentName(name), image)
+    slicer.vtkOrientedImageDataResample.ResampleOrientedImageToReferenceOrientedImage(
+        image, _as_seen(volume)[0], result
+    )
+    voxels = vtk.util.numpy_support.vtk_to_numpy(result.GetPointData().GetScalars())
+    return voxels.reshape(result.GetDimensions()[::-1]) > 0
+
+
+def repaint(node, name, volume, mask):
+    """Draw a new segment as Segment Editor does, at the cost of the others."""
+    others, (image, voxels) = node.GetSegmentation().GetSegmentIDs(), _as_seen(volume)
+    voxels[:] = mask.ravel()
+    node.GetSegmentation().AddEmptySegment(name, name)
+    logic = slicer.vtkSlicerSegmentationsModuleLogic
+    assert logic.SetBinaryLabelmapToSegment(image, node, name, logic.MODE_REPLACE, image.GetExtent(), False, others)

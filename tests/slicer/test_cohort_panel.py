@@ -1,36 +1,30 @@
-import csv
 import shutil
 
-import numpy as np
 import pytest
 import SimpleITK as sitk
 
 from atlascore.phantom import phantom
 from tests.slicer import scans
-from tests.slicer.application import DicomDatabase, slicer
+from tests.slicer.application import open_database, slicer
 from tests.slicer.pythonqt import QtWidgets
+from tests.slicer.scans import draw
+
+
+@pytest.fixture(autouse=True)
+def on_the_tab(user):
+    user.tab("Build an atlas")
 
 
 def exported(user):
-    """Give the rows of the table that a build would get."""
+    """Give the files that a build would get, and the names of their labels."""
     from AtlasCoreLib.steps import cohort
 
-    list(cohort.write_table(user.session))
-    with (user.session.workspace / "cohort.csv").open(encoding="utf-8-sig") as file:
-        return list(csv.DictReader(file))
-
-
-def draw(volume, segments):
-    node = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLSegmentationNode", f"{volume.GetName()} drawn")
-    node.SetReferenceImageGeometryParameterFromVolumeNode(volume)
-    for name, mask in segments.items():
-        labels = slicer.util.addVolumeFromArray(mask.astype(np.uint8), nodeClassName="vtkMRMLLabelMapVolumeNode")
-        labels.CopyOrientation(volume)
-        image = slicer.vtkSlicerSegmentationsModuleLogic.CreateOrientedImageDataFromVolumeNode(labels)
-        node.AddSegmentFromBinaryLabelmapRepresentation(image, name)
-        slicer.mrmlScene.RemoveNode(labels)
-    node.GetSegmentation().CollapseBinaryLabelmaps(False)
-    return node
+    steps = cohort.write_files(user.session)
+    while True:
+        try:
+            next(steps)
+        except StopIteration as stop:
+            return stop.value
 
 
 def test_each_row_of_a_table_shows_its_own_problem_and_stops_the_build(user, cohort_3d, cohort_2d, tmp_path):
@@ -53,14 +47,12 @@ def test_each_row_of_a_table_shows_its_own_problem_and_stops_the_build(user, coh
         user.click_row(name)
         assert words in user.reads()
 
-    user.tab("Build")
     user.type("Atlas folder", tmp_path / "atlas")
     user.click("Build the atlas")
     user.wait("failed")
     assert "4 of 6 subjects cannot be used" in user.reads()
     assert not (tmp_path / "atlas").exists()
 
-    user.tab("Cohort")
     for name in ("lost", "flat"):
         user.click_row(name)
         user.click("Remove")
@@ -81,11 +73,13 @@ def test_segments_drawn_in_any_order_get_one_number_per_name_where_the_volume_is
     user.pick("T1")
     user.wait()
     assert user.rows() == [[f"{n}_T1", f"{n}: T1", f"{n}: T1 drawn", "OK"] for n in range(2)]
-    for seed, row in enumerate(exported(user)):
+    for seed, row in enumerate(exported(user)[0]):
         centres = scans.centres_in_file(row["labels"])
         assert centres[1] == pytest.approx(scans.true_centre(seed, 10, moved), abs=0.01)
         assert centres[2] == pytest.approx(scans.true_centre(seed, 49, moved), abs=0.01)
-        assert sitk.ReadImage(row["image"]).GetOrigin() == pytest.approx(sitk.ReadImage(row["labels"]).GetOrigin())
+        assert sitk.ReadImage(str(row["image"])).GetOrigin() == pytest.approx(
+            sitk.ReadImage(str(row["labels"])).GetOrigin()
+        )
 
 
 def test_overlapping_segments_and_deleted_volumes_are_problems_of_their_rows(user):
@@ -106,7 +100,7 @@ def test_overlapping_segments_and_deleted_volumes_are_problems_of_their_rows(use
 def test_series_of_the_database_take_labels_from_the_scene_and_leave_no_name_behind(user, tmp_path):
     for seed in (1, 2):
         scans.write_series(seed, tmp_path / "dicom" / str(seed))
-    slicer.dicomDatabase = DicomDatabase(tmp_path / "dicom")
+    open_database(tmp_path / "dicom")
     user.menu("Add subjects", "DICOM database")
     user.pick("Generated Head")
     user.wait()
@@ -130,16 +124,15 @@ def test_cohort_and_settings_survive_saving_the_scene(user, tmp_path):
     user.menu("Add subjects", "Volumes in the scene")
     user.pick("kept")
     user.wait()
-    user.tab("Build")
+    user.click("Advanced")
     user.choose("Method", "absorb")
     user.type("Atlas folder", tmp_path / "a; <b> & 'c'")
     assert slicer.mrmlScene.WriteToMRB(str(tmp_path / "scene.mrb"))
     slicer.mrmlScene.Clear()
-    assert user.field("Method", QtWidgets.QComboBox).currentText() == "mean"
+    assert "(mean)" in user.chosen("Method")
 
     scans.add_phantom(1, "takes its id")
     assert slicer.mrmlScene.ReadFromMRB(str(tmp_path / "scene.mrb"))
-    assert user.field("Method", QtWidgets.QComboBox).currentText() == "absorb"
+    assert "(absorb)" in user.chosen("Method")
     assert user.field("Atlas folder", QtWidgets.QLineEdit).text() == str(tmp_path / "a; <b> & 'c'")
-    user.tab("Cohort")
     assert user.rows() == [["kept", "kept", "none", "OK"]]

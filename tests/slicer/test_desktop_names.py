@@ -30,7 +30,7 @@ def test_every_name_exists_and_only_one_file_needs_the_application(path):
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             modules = {(getattr(node, "module", None) or alias.name).split(".")[0] for alias in node.names}
-            assert modules <= allowed | ({"ctk", "DICOMLib"} if path.name == "desktop.py" else set())
+            assert modules <= allowed | ({"ctk"} if path.name == "desktop.py" else set())
         root, *names = dotted(node)
         if root == "slicer" and names and names[0] in STOOD_IN_FOR:
             assert path.name == "desktop.py"

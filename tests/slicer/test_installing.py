@@ -22,17 +22,18 @@ def installed_here():
 def test_the_button_installs_a_working_atlascore_apart_from_slicers_packages(arrive, cohort_2d, tmp_path):
     user, before = arrive(), installed_here()
     assert not (tmp_path / "data").exists()
-    assert not user.button("Add subjects").isEnabled()
+    assert not user.visible(QtWidgets.QTabWidget)
     user.click("Install atlascore")
+    user.wait_until(lambda: "Collecting" in user.reads() or not user.session.jobs.busy)
+    assert user.session.jobs.busy, "pip's words show while it runs"
     user.wait()
     assert installed_here() == before
     (origin,) = (tmp_path / "data").glob("AtlasCore/*/atlascore-*.dist-info/direct_url.json")
     assert json.loads(origin.read_text())["url"] == ROOT.as_uri()
+    user.tab("Build an atlas")
     user.menu("Add subjects", "Folder", answer=cohort_2d / "images")
     user.wait()
     assert [row[3] for row in user.rows()] == ["OK"] * 6
-    user.tab("Build")
-    user.choose("Method", "tree")
     size = sum(path.stat().st_size for path in (tmp_path / "data").rglob("*"))
     shutil.rmtree(tmp_path / "data")
     assert 0.5e9 < size < 1.5e9, "the panel and the manual say about 1 GB"
@@ -44,7 +45,7 @@ def test_a_failed_update_says_why_and_leaves_the_earlier_installation(arrive, tm
     monkeypatch.setenv("PIP_CONFIG_FILE", os.devnull)
     monkeypatch.setenv("PIP_NO_INDEX", "1")
     user = arrive()
-    assert not user.visible(QtWidgets.QTabWidget)[0].isEnabled()
+    assert not user.visible(QtWidgets.QTabWidget)
     user.click("Update atlascore")
     user.wait("failed")
     assert "Check the internet connection" in user.reads()
@@ -75,11 +76,14 @@ def test_an_installation_whose_library_does_not_load_is_not_kept(arrive, tmp_pat
 
 def test_an_installation_that_broke_later_is_repaired_by_the_button(user, cohort_2d, tmp_path, monkeypatch):
     (user.session.installation.packages / "numpy.py").write_text("raise ImportError('half deleted')")
+    user.tab("Build an atlas")
     user.menu("Add subjects", "Folder", answer=cohort_2d / "images")
     user.wait("failed")
     assert "press Reinstall atlascore" in user.reads()
     pip_gives(monkeypatch, tmp_path)
+    user.click("If something does not work")
     user.click("Reinstall atlascore")
+    user.answer("Reinstall")
     user.wait()
     assert not (user.session.installation.packages / "numpy.py").exists()
     assert list(user.session.workspace.glob("*/out/to_fixed.h5")), "the trial is a real registration"

@@ -24,7 +24,7 @@ class User:
             pythonqt.replaced[f"QFileDialog.{name}"] = lambda *_: str(self.answers.pop(0))
         parent = qt.QWidget()
         qt.QVBoxLayout(parent)
-        self.module = AtlasCore.AtlasCoreWidget(parent)
+        self.module = application.widgets["AtlasCore"] = AtlasCore.AtlasCoreWidget(parent)
         self.module.setup()
         self.session, self.root = self.module.logic.session, pythonqt.unwrap(parent)
         self.root.resize(500, 700)
@@ -50,8 +50,15 @@ class User:
             time.sleep(0.02)
         self.settle()
 
+    def answer(self, text):
+        """Wait for the question, and give its words."""
+        self.wait_until(lambda: self.session.jobs.question or not self.session.jobs.busy)
+        asked = self.reads()
+        self.click(text)
+        return asked
+
     def wait(self, ending="done"):
-        self.wait_until(lambda: not self.session.jobs.busy)
+        self.wait_until(lambda: not self.session.jobs.busy or self.session.jobs.question)
         assert self.session.jobs.ending == ending, self.session.jobs.message
 
     def visible(self, kind, within=None):
@@ -70,7 +77,7 @@ class User:
         button = self.button(text, within)
         assert button.isEnabled(), text
         self.answers += [] if answer is None else [answer]
-        QTest.mouseClick(button, Qt.LeftButton)
+        QTest.mouseClick(button, Qt.LeftButton, Qt.NoModifier, QtCore.QPoint(8, button.height() // 2))
         self.settle()
 
     def menu(self, text, entry, *, answer=None):
@@ -105,10 +112,13 @@ class User:
 
     def choose(self, title, option):
         box = self.field(title, QtWidgets.QComboBox)
-        assert box.findText(option) >= 0, [box.itemText(n) for n in range(box.count())]
-        box.setCurrentIndex(box.findText(option))
-        box.activated.emit(box.currentIndex())
+        index = max(box.findText(option), box.findText(f"({option})", Qt.MatchEndsWith))
+        assert index >= 0, [box.itemText(n) for n in range(box.count())]
+        box.setCurrentIndex(index)
         self.settle()
+
+    def chosen(self, title):
+        return self.field(title, QtWidgets.QComboBox).currentText()
 
     def type(self, title, text):
         edit = self.field(title, QtWidgets.QLineEdit)
@@ -119,7 +129,8 @@ class User:
 
     def rows(self):
         (table,) = self.visible(QtWidgets.QTableWidget)
-        return [[table.item(row, n).text() for n in range(table.columnCount())] for row in range(table.rowCount())]
+        columns = [n for n in range(table.columnCount()) if not table.isColumnHidden(n)]
+        return [[table.item(row, n).text() for n in columns] for row in range(table.rowCount())]
 
     def click_row(self, first_cell):
         (table,) = self.visible(QtWidgets.QTableWidget)

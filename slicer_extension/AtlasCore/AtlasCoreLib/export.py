@@ -1,5 +1,6 @@
 """Turn nodes and DICOM series into files. A node is written where it is seen: after all its parent transforms."""
 
+import csv
 import itertools
 import os
 import shutil
@@ -16,11 +17,18 @@ from AtlasCoreLib import desktop
 from AtlasCoreLib.jobs import Problem
 
 Names = dict[str, dict[str, Any]]
-"""Name and colour by label value, as text."""
+"""By label value as text: `name`, `colour`, and perhaps `codes`, which is a segment's tag TerminologyEntry."""
+
+_CODES = ("Category", "Type", "TypeModifier", "Region", "RegionModifier")
 
 
 def in_world(volume: Any) -> Any:
-    """Copy a volume to a node outside the scene. A linear parent only moves its grid; a warp resamples it."""
+    """Copy a volume, as it is seen, to a node outside the scene."""
+    return in_frame(volume, None)
+
+
+def in_frame(volume: Any, frame: Any) -> Any:
+    """Copy a volume into the coordinates of what lies under the transform node `frame`. Only a warp resamples it."""
     if volume.GetImageData() is None:
         raise Problem(f"The volume {volume.GetName()} is empty. Choose another.")
     copy = type(volume)()
@@ -28,26 +36,23 @@ def in_world(volume: Any) -> Any:
     image = vtk.vtkImageData()
     image.DeepCopy(volume.GetImageData())
     copy.SetAndObserveImageData(image)
-    if parent := volume.GetParentTransformNode():
-        if parent.IsTransformToWorldLinear():
-            matrix = vtk.vtkMatrix4x4()
-            parent.GetMatrixTransformToWorld(matrix)
-            copy.ApplyTransformMatrix(matrix)
+    if (parent := volume.GetParentTransformNode()) is not frame:
+        transform, linear = between(parent, frame), vtk.vtkTransform()
+        if slicer.vtkMRMLTransformNode.IsGeneralTransformLinear(transform, linear):
+            copy.ApplyTransformMatrix(linear.GetMatrix())
         else:
             # Slicer's own hardening would cut off whatever the warp takes beyond the old grid.
-            warped, smooth = _grid_of(volume), not volume.IsA("vtkMRMLLabelMapVolumeNode")
-            warped.GetPointData().SetScalars(image.GetPointData().GetScalars())
+            warped, smooth = _oriented(copy), not volume.IsA("vtkMRMLLabelMapVolumeNode")
             outside = [image.GetScalarRange()[0]] * 4
-            warp = slicer.vtkOrientedImageDataResample.TransformOrientedImage
-            warp(warped, to_world(volume), False, False, smooth, outside)
+            slicer.vtkOrientedImageDataResample.TransformOrientedImage(warped, transform, False, False, smooth, outside)
             slicer.vtkSlicerSegmentationsModuleLogic.CopyOrientedImageDataToVolumeNode(warped, copy)
     return copy
 
 
-def to_world(node: Any) -> Any:
-    """Give the transform from a node's own coordinates to the world's."""
+def between(source: Any, target: Any) -> Any:
+    """Give the transform from what lies under one transform node to what lies under another. None is the world."""
     transform = vtk.vtkGeneralTransform()
-    slicer.vtkMRMLTransformNode.GetTransformBetweenNodes(node.GetParentTransformNode(), None, transform)
+    slicer.vtkMRMLTransformNode.GetTransformBetweenNodes(source, target, transform)
     return transform
 
 
@@ -67,25 +72,23 @@ def write_volume(volume: Any, path: Path) -> Path:
     return path
 
 
-def label_map(node: Any, image: Any, names: Names) -> Any:
-    """Give a label map or a segmentation as a volume in the world, and add its labels to `names`.
+def label_map(node: Any, image: Any, names: Names, frame: Any = None) -> Any:
+    """Give a label map or a segmentation as a volume in the world or in `frame`, and add its labels to `names`.
 
-    A segmentation goes onto the grid of `image`, a result of `in_world`, if there is one. Its segments are numbered
+    A segmentation goes onto the grid of `image`, a result of `in_frame`, if there is one. Its segments are numbered
     by name, since their own numbers only tell the order in which they were drawn.
     """
     if not node.IsA("vtkMRMLSegmentationNode"):
-        volume = in_world(node)
+        volume = in_frame(node, frame)
         _add_table_names(node, names)
         return volume
-    segmentation = node.GetSegmentation()
-    if not segmentation.GetNumberOfSegments() or not node.CreateBinaryLabelmapRepresentation():
-        raise Problem(f"The segmentation {node.GetName()} is empty. Draw its segments, or choose another.")
+    segmentation = _drawn(node)
     grid = _own_grid(node) if image is None else _grid_of(image)
     grid.AllocateScalars(vtk.VTK_INT, 1)
     merged = vtk_to_numpy(grid.GetPointData().GetScalars())
     merged[:] = 0
     for layer in range(segmentation.GetNumberOfLayers()):
-        voxels = _resampled(segmentation.GetLayerDataObject(layer), grid, to_world(node))
+        voxels = _resampled(segmentation.GetLayerDataObject(layer), grid, between(node.GetParentTransformNode(), frame))
         segments = [
             segmentation.GetSegment(name) for name in segmentation.GetSegmentIDsForLayer(layer, "Binary labelmap")
         ]
@@ -100,9 +103,64 @@ def label_map(node: Any, image: Any, names: Names) -> Any:
                 "label. Subtract one from the other in the Segment Editor."
             )
         np.maximum(merged, voxels, out=merged)
-    volume = slicer.vtkMRMLLabelMapVolumeNode()
-    slicer.vtkSlicerSegmentationsModuleLogic.CopyOrientedImageDataToVolumeNode(grid, volume)
-    return volume
+    return _as_labels(grid)
+
+
+def mask(node: Any, image: Any, frame: Any = None) -> Any:
+    """Give all that a label map or a segmentation marks, on the grid that `label_map` would take."""
+    if node.IsA("vtkMRMLSegmentationNode"):
+        layers = map(_drawn(node).GetLayerDataObject, range(node.GetSegmentation().GetNumberOfLayers()))
+    elif image is None:
+        return in_frame(node, frame)
+    else:
+        layers = [_oriented(in_frame(node, node.GetParentTransformNode()))]
+    grid = _own_grid(node) if image is None else _grid_of(image)
+    grid.AllocateScalars(vtk.VTK_UNSIGNED_CHAR, 1)
+    marked = [_resampled(layer, grid, between(node.GetParentTransformNode(), frame)) > 0 for layer in layers]
+    vtk_to_numpy(grid.GetPointData().GetScalars())[:] = np.any(marked, 0)
+    if not np.any(marked):
+        raise Problem(f"The mask {node.GetName()} marks nothing of its volume. Draw it there, or choose another.")
+    return _as_labels(grid)
+
+
+def write_transform(node: Any, path: Path) -> Path:
+    """Write a transform node as ITK's file."""
+    path.unlink(missing_ok=True)
+    writer = slicer.vtkMRMLTransformStorageNode()
+    writer.SetFileName(str(path))
+    if not writer.WriteData(node):
+        raise Problem("Slicer cannot write this transform as a file. Start from a linear one, or from landmarks.")
+    return path
+
+
+def points_in_lps(node: Any) -> np.ndarray:
+    """Give the placed points of a markups node, or of None, where they are seen."""
+    count = node.GetNumberOfControlPoints() if node else 0
+    placed = [n for n in range(count) if node.GetNthControlPointPositionStatus(n) == node.PositionDefined]
+    return np.reshape([tuple(node.GetNthControlPointPositionWorld(n)) for n in placed], (-1, 3)) * [-1, -1, 1]
+
+
+def write_cohort(subjects: list[dict[str, Any]], names: Names, folder: Path) -> Path:
+    """Write a cohort's table, with the names of its labels beside it."""
+    write_names(names, folder)
+    columns = list(dict.fromkeys(column for subject in subjects for column in subject))
+    return write_csv([columns, *(map(subject.get, columns) for subject in subjects)], folder / "cohort.csv")
+
+
+def write_names(names: Names, folder: Path) -> Path | None:
+    """Write a table of labels, if there are any, with their codes in the columns of Slicer's colour tables."""
+    (folder / "label_names.csv").unlink(missing_ok=True)
+    heading = ["value", "name", "red", "green", "blue"]
+    heading += [f"{part}_{field}" for part in _CODES for field in ("CodingScheme", "CodeValue", "CodeMeaning")]
+    rows = [[value, label["name"], *label["colour"], *_codes(label.get("codes"))] for value, label in names.items()]
+    return write_csv([heading, *rows], folder / "label_names.csv") if names else None
+
+
+def write_csv(rows: list[Any], path: Path) -> Path:
+    """Write rows as a table."""
+    with path.open("w", newline="", encoding="utf-8-sig") as file:
+        csv.writer(file).writerows(rows)
+    return path
 
 
 def gather_series(uid: str, folder: Path) -> Path:
@@ -120,6 +178,32 @@ def gather_series(uid: str, folder: Path) -> Path:
     return folder
 
 
+def _codes(tag: str | None) -> list[str]:
+    """Take a TerminologyEntry apart. Its first and fifth part name lists, and every new segment is "tissue"."""
+    parts = [part.split("^") for number, part in enumerate((tag or "").split("~")) if number not in (0, 4)]
+    fields = [field for part in parts for field in part]
+    chosen = len(fields) == 3 * len(_CODES) and fields[4] not in ("", "85756007", "T-D0050")
+    return fields if chosen else [""] * 3 * len(_CODES)
+
+
+def _drawn(node: Any) -> Any:
+    if not node.GetSegmentation().GetNumberOfSegments() or not node.CreateBinaryLabelmapRepresentation():
+        raise Problem(f"The segmentation {node.GetName()} is empty. Draw its segments, or choose another.")
+    return node.GetSegmentation()
+
+
+def _as_labels(grid: Any) -> Any:
+    volume = slicer.vtkMRMLLabelMapVolumeNode()
+    slicer.vtkSlicerSegmentationsModuleLogic.CopyOrientedImageDataToVolumeNode(grid, volume)
+    return volume
+
+
+def _oriented(volume: Any) -> Any:
+    image = _grid_of(volume)
+    image.GetPointData().SetScalars(volume.GetImageData().GetPointData().GetScalars())
+    return image
+
+
 def _grid_of(volume: Any) -> Any:
     matrix, grid = vtk.vtkMatrix4x4(), slicer.vtkOrientedImageData()
     volume.GetIJKToRASMatrix(matrix)
@@ -134,7 +218,7 @@ def _own_grid(node: Any) -> Any:
     geometry = node.GetSegmentation().DetermineCommonLabelmapGeometry(extent, None)
     if not slicer.vtkSegmentationConverter.DeserializeImageGeometry(geometry, grid, False) or grid.IsEmpty():
         raise Problem(f"The segmentation {node.GetName()} is empty. Draw its segments, or choose another.")
-    slicer.vtkOrientedImageDataResample.TransformOrientedImage(grid, to_world(node), True)
+    slicer.vtkOrientedImageDataResample.TransformOrientedImage(grid, between(node.GetParentTransformNode(), None), True)
     return grid
 
 
@@ -152,7 +236,13 @@ def _value_of(segment: Any, names: Names) -> int:
         if label["name"].casefold() == name.casefold():
             return int(value)
     value = next(n for n in itertools.count(segment.GetLabelValue()) if str(n) not in names)
-    names[str(value)] = {"name": name, "colour": [round(255 * part) for part in segment.GetColor()]}
+    codes = vtk.reference("")
+    segment.GetTag(segment.GetTerminologyEntryTagName(), codes)
+    names[str(value)] = {
+        "name": name,
+        "colour": [round(255 * part) for part in segment.GetColor()],
+        "codes": str(codes),
+    }
     return value
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from AtlasCoreLib import desktop
-from AtlasCoreLib.jobs import Command, Problem, Steps
+from AtlasCoreLib.jobs import Command, Problem, Question, Steps
 
 _MODULE = Path(__file__).resolve().parents[1]
 _LAUNCHER = Path(__file__).resolve().parent / "child" / "launch.py"
@@ -49,8 +49,14 @@ class Installation:
         """The JSON Schema of the installed version's settings."""
         return self._record.get("schema")
 
+    @property
+    def versions(self) -> dict[str, str]:
+        """The versions of the installed libraries."""
+        return self._record.get("versions", {})
+
     @cached_property
-    def _digest(self) -> str:
+    def digest(self) -> str:
+        """What tells one version of atlascore's source from another."""
         files = [path for name in ("atlascore", "cli") for path in (self.source / name).rglob("*") if path.is_file()]
         total = hashlib.sha256()
         for path in sorted([*files, *self.source.glob("pyproject.toml")]):
@@ -60,12 +66,14 @@ class Installation:
 
     def is_current(self) -> bool:
         """Tell whether what is installed came from the extension's present files."""
-        return bool(self._record) and self._record.get("source") == self._digest
+        return bool(self._record) and self._record.get("source") == self.digest
 
     def install(self, workspace: Path) -> Steps:
         """Install beside any earlier version, which is replaced only once the new one has run."""
         if not (self.source / "pyproject.toml").is_file():
             raise Problem(f"atlascore's files are not in {self.source}. Add the module from a whole clone, in place.")
+        if self.is_current():
+            yield Question("Download and install atlascore again? Your atlases and results stay.", "Reinstall")
         staging = self.packages.with_name(f"{self.packages.name}.partial")
         yield from _remove(staging)
         staging.mkdir(parents=True)
@@ -76,7 +84,7 @@ class Installation:
                 advice="Check the internet connection and the free disk space, and press the button again.",
             )
             result = yield from _try(staging, workspace)
-            record = {"source": self._digest, "schema": result["schema"], "versions": result["versions"]}
+            record = {"source": self.digest, "schema": result["schema"], "versions": result["versions"]}
             (staging / _RECORD).write_text(json.dumps(record), encoding="utf-8")
             self._record = {}
             (self.packages / _RECORD).unlink(missing_ok=True)
@@ -85,7 +93,7 @@ class Installation:
             self._record = record
         finally:
             shutil.rmtree(staging, ignore_errors=True)
-        return f"Installed in {self.packages}."
+        return "atlascore is installed."
 
     def pip_arguments(self, target: Path) -> list[str]:
         """With --target, pip neither uses nor changes Slicer's own packages. atlascore is named by its path alone."""

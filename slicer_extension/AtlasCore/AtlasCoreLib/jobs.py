@@ -1,15 +1,18 @@
 """Run one job at a time without blocking the window.
 
-A job is a generator. It yields a `Command`, and gets that child process's result back or its `Problem` raised; or it
-yields a sentence, which is shown while the window catches up. What it returns is shown at the end.
+A job is a generator. It yields a `Command`, and gets that child process's result back or its `Problem` raised; or a
+`Question`, and goes on only after a yes; or a sentence, which is shown while the window catches up. What it returns is
+shown at the end.
 """
 
 import json
 import logging
 import os
+import re
 import signal
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Generator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,7 +23,12 @@ import qt
 
 REPAIR = "If every run fails, press Reinstall atlascore."
 
-_POLL_MILLISECONDS = 100
+LONG_SECONDS = 5
+"""A job that has run for this long shows its log, and is not cancelled without a question."""
+
+_POLL_MILLISECONDS = 50
+_LOG_LINES = 1000
+_COUNTED = re.compile(r"(.*) \((\d+) of (\d+)\)")
 
 
 class Problem(Exception):
@@ -38,11 +46,24 @@ class Command:
     arguments: list[str]
     title: str
     on_event: Callable[[dict[str, Any]], None] | None = None
-    advice: str = f"If memory ran out, lower the setting Jobs. Run it again to resume. {REPAIR}"
+    advice: str = f"If memory ran out, lower Workers under Advanced. Run it again to resume. {REPAIR}"
     """What to say if the process fails without a message of its own."""
 
 
-Steps = Generator[Command | str, Any, Any]
+@dataclass(frozen=True)
+class Question:
+    """What to ask before something that cannot be undone, and the words on the two buttons."""
+
+    text: str
+    yes: str
+    no: str = "Do nothing"
+
+
+Steps = Generator[Command | Question | str, Any, Any]
+
+_END_THE_RUN = Question(
+    "End this run? Starting it again goes on from the work that was saved.", "End it", "Keep running"
+)
 
 
 class _Child:
@@ -67,19 +88,20 @@ class _Child:
             )
 
     def events(self) -> list[dict[str, Any]]:
-        """Give the events of the whole lines that are new."""
+        """Give the events of the whole lines that are new. Plain text, such as pip's, has the kind "text"."""
         with self._log.open("rb") as file:
             file.seek(self._position)
             *lines, _ = file.read().split(b"\n")
         self._position += sum(len(line) + 1 for line in lines)
         events = []
-        for line in (line.decode(errors="replace").strip() for line in lines):
+        for line in filter(None, (line.decode(errors="replace").strip() for line in lines)):
             try:
                 event = json.loads(line)
                 self.last[event["kind"]] = event
                 events.append(event)
             except (ValueError, KeyError, TypeError):
-                self.other_lines += [line] * bool(line)
+                self.other_lines.append(line)
+                events.append({"kind": "text", "message": line})
         return events
 
     def outcome(self) -> dict[str, Any] | Problem:
@@ -116,8 +138,14 @@ class Jobs:
         """`ending` is done, failed or cancelled, and empty until a job has ended."""
         self.fraction: float | None = None
         self.seconds_left: float | None = None
-        self.notes: list[str] = []
-        self._log, self._on_change = log, on_change
+        self.warnings: list[str] = []
+        self.log: list[str] = []
+        self.question: Question | None = None
+        self.number = 0
+        """How many jobs have been started."""
+        self.long = False
+        self._file, self._on_change = log, on_change
+        self._began, self._stage = 0.0, ""
         self._steps: Steps | None = None
         self._child: _Child | None = None
         self._timer = qt.QTimer()
@@ -127,25 +155,51 @@ class Jobs:
 
     @property
     def busy(self) -> bool:
-        """Whether a job is running."""
+        """Whether a job is running, or waiting for an answer."""
         return self._steps is not None
 
     def start(self, steps: Steps) -> None:
         """Begin a job, unless one is running."""
         if not self.busy:
-            self._steps, self.ending, self.notes = steps, "", []
-            self._say("Starting")
+            self._steps, self.ending, self.warnings, self.log, self.long = steps, "", [], [], False
+            self.number += 1
+            self.message, self._began, self._stage = "Starting", time.monotonic(), ""
+            self._on_change()
             self._timer.start(0)
 
-    def cancel(self) -> None:
+    def ask_to_cancel(self) -> None:
+        """Cancel a short job at once. A long one goes on until the user has confirmed."""
+        if not self.long:
+            self.cancel()
+        elif self.busy and not self.question:
+            self.question = _END_THE_RUN
+            self._on_change()
+
+    def answer(self, yes: bool) -> None:
+        """Answer the question."""
+        question, self.question = self.question, None
+        if question is _END_THE_RUN:
+            if yes:
+                self.cancel()
+        elif question and yes:
+            self._began = time.monotonic()
+            self._timer.start(0)
+        elif question:
+            self.cancel("Nothing was changed.")
+        self._on_change()
+
+    def cancel(self, message: str = "Cancelled. Start it again to go on from the work that was saved.") -> None:
         """End the job and its processes now."""
         if self._steps is not None and not self._steps.gi_running:
             if self._child:
                 self._child.kill()
             self._steps.close()
-            self._end("cancelled", "Cancelled. Start it again to go on from the work that was saved.")
+            self._end("cancelled", message)
 
     def _tick(self) -> None:
+        if not self.long and time.monotonic() - self._began >= LONG_SECONDS:
+            self.long = True
+            self._on_change()
         try:
             if self._child is None:
                 self._advance(None)
@@ -161,16 +215,19 @@ class Jobs:
             logging.exception("AtlasCore failed")
             self._end("failed", f"AtlasCore failed, and the fault is its own: {error!r}. Slicer's error log has more.")
         else:
-            self._timer.start(_POLL_MILLISECONDS if self._child else 0)
+            if self.question in (None, _END_THE_RUN):
+                self._timer.start(_POLL_MILLISECONDS if self._child else 0)
 
     def _listen(self, child: _Child) -> None:
         ended = child.process.poll() is not None
         for event in child.events():
             if event["kind"] == "progress":
                 self._say(event["message"], event["fraction"], event["seconds_left"])
-            elif event["kind"] in ("note", "warning"):
-                self.notes.append(f"Warning: {event['message']}" if event["kind"] == "warning" else event["message"])
-                self._on_change()
+            elif event["kind"] in ("note", "text"):
+                self._write(event["message"])
+            elif event["kind"] == "warning":
+                self.warnings.append(event["message"])
+                self._write(f"Warning: {event['message']}")
             elif child.command.on_event:
                 child.command.on_event(event)
         if ended:
@@ -180,17 +237,33 @@ class Jobs:
     def _advance(self, answer: dict[str, Any] | Problem | None) -> None:
         assert self._steps is not None
         step = self._steps.throw(answer) if isinstance(answer, Problem) else self._steps.send(answer)
+        if isinstance(step, Question):
+            self.question = step
+            self._on_change()
+            return
         if isinstance(step, Command):
-            self._child = _Child(step, self._log)
+            self._child = _Child(step, self._file)
         self._say(step.title if isinstance(step, Command) else step)
 
     def _say(self, message: str, fraction: float | None = None, seconds_left: float | None = None) -> None:
-        self.message, self.fraction, self.seconds_left = message, fraction, seconds_left
+        """The bar is the whole run's. A stage's own count would contradict it, and so is shown only in the log."""
+        counted = _COUNTED.fullmatch(message)
+        stage = counted[1] if counted else message
+        self.message, self.fraction, self.seconds_left = stage, fraction, seconds_left
+        if stage == self._stage:
+            self.log.pop()
+        self._write(f"{stage}: {counted[2]} of {counted[3]} done" if counted and int(counted[2]) else stage)
+        self._stage = stage
+
+    def _write(self, line: str) -> None:
+        minutes, seconds = divmod(int(time.monotonic() - self._began), 60)
+        self.log, self._stage = [*self.log[-_LOG_LINES:], f"{minutes}:{seconds:02}  {line}"], ""
         self._on_change()
 
     def _end(self, ending: str, message: str) -> None:
         self._timer.stop()
         if self._child:
             self._child.kill()
-        self._steps, self._child, self.ending = None, None, ending
-        self._say(message)
+        self._steps, self._child, self.question, self.ending = None, None, None, ending
+        self.message, self.fraction, self.seconds_left = message, None, None
+        self._write(message or "Done.")

@@ -10,11 +10,17 @@ import vtk
 from AtlasCoreLib import desktop
 from AtlasCoreLib.jobs import Problem
 
+VOLUME, LABEL_MAP = "vtkMRMLScalarVolumeNode", "vtkMRMLLabelMapVolumeNode"
+SEGMENTATION, TRANSFORM, TABLE = "vtkMRMLSegmentationNode", "vtkMRMLTransformNode", "vtkMRMLTableNode"
+POINTS = "vtkMRMLMarkupsFiducialNode"
+TEMPLATE_OF = "AtlasCore.Atlas"
+"""The attribute of a template, which names its atlas's folder."""
+
 _READERS = {
-    "vtkMRMLScalarVolumeNode": "vtkMRMLVolumeArchetypeStorageNode",
-    "vtkMRMLSegmentationNode": "vtkMRMLSegmentationStorageNode",
-    "vtkMRMLTransformNode": "vtkMRMLTransformStorageNode",
-    "vtkMRMLTableNode": "vtkMRMLTableStorageNode",
+    VOLUME: "vtkMRMLVolumeArchetypeStorageNode",
+    SEGMENTATION: "vtkMRMLSegmentationStorageNode",
+    TRANSFORM: "vtkMRMLTransformStorageNode",
+    TABLE: "vtkMRMLTableStorageNode",
 }
 _PLOT_COLOURS = ((0.0, 0.45, 0.7), (0.84, 0.37, 0.0), (0.0, 0.62, 0.45), (0.8, 0.47, 0.65))
 
@@ -27,7 +33,19 @@ def nodes(*kinds: str) -> list[Any]:
 
 def scans() -> list[Any]:
     """List the volumes that are not label maps."""
-    return [node for node in nodes("vtkMRMLScalarVolumeNode") if not node.IsA("vtkMRMLLabelMapVolumeNode")]
+    return [node for node in nodes(VOLUME) if not node.IsA(LABEL_MAP)]
+
+
+def holds(node: Any) -> bool:
+    """Tell whether there is a node, and it is still in the scene."""
+    return node is not None and bool(slicer.mrmlScene.IsNodePresent(node))
+
+
+def volume_in_view() -> Any:
+    """Give the scan that fills the red slice view or, failing that, another, or None."""
+    views = sorted(slicer.util.getNodesByClass("vtkMRMLSliceCompositeNode"), key=lambda n: n.GetLayoutName() != "Red")
+    by_id = {node.GetID(): node for node in scans()}
+    return next(filter(None, (by_id.get(view.GetBackgroundVolumeID()) for view in views)), None)
 
 
 def add(kind: str, name: str) -> Any:
@@ -38,26 +56,51 @@ def add(kind: str, name: str) -> Any:
 def remove(node: Any) -> None:
     """Remove a node, if there is one, with its display and storage nodes."""
     if node is not None:
-        own = [node.GetNthNodeReference(role, 0) for role in ("display", "storage")]
+        roles = ("display", "storage")
+        own = [node.GetNthNodeReference(role, n) for role in roles for n in range(node.GetNumberOfNodeReferences(role))]
         for part in (node, *own):
-            if part is not None and slicer.mrmlScene.IsNodePresent(part):
+            if holds(part):
                 slicer.mrmlScene.RemoveNode(part)
 
 
+def remove_with_folder(members: list[Any]) -> None:
+    """Remove nodes, and the folder of `put_in_folder` if they leave it empty."""
+    tree = slicer.mrmlScene.GetSubjectHierarchyNode()
+    items = {node: tree.GetItemByDataNode(node) for node in members}
+    folders = {tree.GetItemParent(item) for item in items.values() if item} - {tree.GetSceneItemID()}
+    for node, item in items.items():
+        if item:
+            tree.RemoveItem(item, False)
+        remove(node)
+    for folder in folders:
+        if not tree.GetNumberOfItemChildren(folder):
+            tree.RemoveItem(folder)
+
+
 def load(kind: str, path: str | Path, name: str) -> Any:
-    """Read a file into a new node. The node forgets the file, so that saving the scene never writes into an atlas."""
-    node, reader = add(kind, name), slicer.mrmlScene.AddNewNodeByClass(_READERS[kind])
+    """Read a file into a new node."""
+    node = add(kind, name)
+    try:
+        read_into(node, path)
+    except Problem:
+        remove(node)
+        raise
+    return node
+
+
+def read_into(node: Any, path: str | Path) -> None:
+    """Read a file into a node. The node forgets the file, so that saving the scene never writes into an atlas."""
+    remove(node.GetStorageNode())
+    reader = slicer.mrmlScene.AddNewNodeByClass(next(_READERS[kind] for kind in _READERS if node.IsA(kind)))
     reader.SetFileName(str(path))
-    if kind == "vtkMRMLScalarVolumeNode":
+    if node.IsA(VOLUME):
         reader.SetSingleFile(True)
-    if kind != "vtkMRMLTableNode":
+    if not node.IsA(TABLE):
         node.CreateDefaultDisplayNodes()
     read = reader.ReadData(node)
     slicer.mrmlScene.RemoveNode(reader)
     if not read:
-        remove(node)
         raise Problem(f"Slicer could not read {path}. Its error log has the details.")
-    return node
 
 
 def load_boxes(path: Path) -> list[Any]:
@@ -86,7 +129,9 @@ def ijk_to_ras(node: Any) -> Any:
 
 
 def put_in_folder(members: list[Any], name: str) -> None:
-    """Group nodes in the Data module."""
+    """Group nodes, if there are any, in the Data module."""
+    if not members:
+        return
     tree = slicer.mrmlScene.GetSubjectHierarchyNode()
     folder = tree.CreateFolderItem(tree.GetSceneItemID(), tree.GenerateUniqueItemName(name))
     for node in members:
@@ -116,8 +161,8 @@ def set_opacity(share: float) -> None:
     slicer.util.setSliceViewerLayers(foregroundOpacity=share)
 
 
-def colour_as_map(volume: Any, top: float | None = None) -> None:
-    """Show values from 0 to `top` in warm colours, and nothing where they are near 0."""
+def colour_as_map(volume: Any, title: str, top: float | None = None) -> None:
+    """Show values from 0 to `top` in warm colours with a legend, and nothing where they are near 0."""
     values = slicer.util.arrayFromVolume(volume)[::2, ::2, ::2]
     top = top or (float(np.percentile(values[values > 0], 99.5)) if values.any() else 1.0)
     display = volume.GetDisplayNode()
@@ -126,12 +171,32 @@ def colour_as_map(volume: Any, top: float | None = None) -> None:
     display.SetWindowLevelMinMax(0, top)
     display.SetThreshold(0.02 * top, max(top, volume.GetImageData().GetScalarRange()[1]))
     display.SetApplyThreshold(True)
+    legend = slicer.vtkSlicerColorLogic.AddDefaultColorLegendDisplayNode(volume)
+    legend.SetTitleText(title)
+    legend.SetLabelFormat("%.3g")
+    legend.SetNumberOfLabels(3)
+    legend.SetSize(0.12, 0.35)
+    legend.SetPosition(0.98, 0.85)
+    for text in (legend.GetTitleTextProperty(), legend.GetLabelTextProperty()):
+        text.SetFontSize(14)
 
 
 def jump_to(box: Any) -> None:
     """Move every slice view to the middle of a region of interest."""
     centre = [0.0] * 3
     box.GetCenterWorld(centre)
+    _jump(centre)
+
+
+def jump_to_peak(volume: Any) -> None:
+    """Move every slice view to a voxel in the middle of a volume's highest values."""
+    voxels = slicer.util.arrayFromVolume(volume)
+    highest = np.argwhere(voxels == voxels.max())[:, ::-1]
+    middle = highest[np.linalg.norm(highest - highest.mean(0), axis=1).argmin()]
+    _jump(ijk_to_ras(volume).MultiplyPoint([*middle.tolist(), 1])[:3])
+
+
+def _jump(centre: Any) -> None:
     for view in slicer.util.getNodesByClass("vtkMRMLSliceNode"):
         view.JumpSliceByOffsetting(*centre)
 

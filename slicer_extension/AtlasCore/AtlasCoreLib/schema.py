@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-NOT_OFFERED = ("scheduler", "segment.surfaces")
+_NOT_OFFERED = ("scheduler", "segment.surfaces")
 """They need libraries that the button does not install. A cluster could not read Slicer's temporary files either."""
 
 _BOUNDS = {"minimum": "at least", "exclusiveMinimum": "above", "maximum": "at most", "exclusiveMaximum": "below"}
@@ -28,7 +28,7 @@ class Setting:
 
 def settings_of(schema: dict[str, Any]) -> list[Setting]:
     """List every setting that the module offers, in the schema's order."""
-    return [setting for setting in _within(schema, schema, "") if setting.key not in NOT_OFFERED]
+    return [setting for setting in _within(schema, schema, "") if setting.key not in _NOT_OFFERED]
 
 
 def flattened(values: dict[str, Any]) -> dict[str, Any]:

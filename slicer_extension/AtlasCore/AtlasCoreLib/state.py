@@ -15,12 +15,13 @@ _DEFAULTS: dict[str, Any] = {
     "label_names": {},
     "out": "",
     "atlas": "",
-    "description": None,  # What the query `describe` said of the atlas.
     "overlay": "",
     "series": None,  # The DICOM series to segment, in place of a volume.
     "left_out": [],  # Values of the atlas's labels that are not to be segmented.
-    "structures_found": [],
-    "reports": {},
+    "channels": [],  # The names of those that have been chosen for a scan.
+    "scan_by_hand": False,
+    "start_from": "",  # How a registration starts: "transform", "landmarks", or where the volumes are.
+    "resample": False,
 }
 
 

@@ -11,7 +11,7 @@ import atlascore
 from atlascore.errors import InputError
 from atlascore.io.images.volumes import write_image
 from atlascore.phantom import phantom
-from atlascore.tasks import OnProgress
+from atlascore.tasks import OnProgress, Progress
 
 _SHIFT = np.array([12.0, -9.0])
 _TOLERANCE = 2.0  # Millimetres, which is less than half a pixel.
@@ -30,12 +30,18 @@ def load_libraries() -> dict[str, str]:
 
 def find_a_shift(folder: Path, progress: OnProgress) -> None:
     """Register a generated slice to a shifted copy. That compiles kernels, and reads and writes each kind of file."""
+
+    def say(event: Progress) -> None:
+        if event.kind != "progress":  # A bar would seem to be that of the whole installation.
+            progress(event)
+
+    config = atlascore.Config(engine="rigid")
     fixed, moving = folder / "fixed.nii.gz", folder / "moving.nrrd"
     write_image(phantom(0, size=48, ndim=2)[0], fixed)
     image = sitk.ReadImage(str(fixed))
     image.SetOrigin(image.GetOrigin() + _SHIFT)
     sitk.WriteImage(image, str(moving))
-    out = atlascore.register(fixed, moving, folder / "out", config=atlascore.Config(engine="rigid"), progress=progress)
+    out = atlascore.register(fixed, moving, folder / "out", config=config, progress=say)
     error = np.linalg.norm(sitk.ReadTransform(str(out / "to_fixed.h5")).TransformPoint((0.0, 0.0)) - _SHIFT)
     if not error < _TOLERANCE:
         raise InputError(f"A trial registration was wrong by {error:.1f} mm.")

@@ -1,57 +1,42 @@
-"""The Build tab."""
+"""The tab Build an atlas."""
 
-from functools import partial
+import qt
 
-from AtlasCoreLib.panels import widgets
+from AtlasCoreLib import tasks
+from AtlasCoreLib.panels import dialogs, widgets
+from AtlasCoreLib.panels.cohort import CohortTable
 from AtlasCoreLib.panels.settings import Controls
 from AtlasCoreLib.session import Session
 from AtlasCoreLib.steps import building
 
-_IN_FRONT = ("method", "engine", "preset")
-_KINDS = "Settings (*.toml)"
-
 
 class BuildPanel:
-    """Method, engine and folder, with every other setting folded away."""
+    """Scans in, an atlas out."""
 
-    title = "Build"
+    title = "Build an atlas"
 
-    def __init__(self, session: Session, controls: Controls) -> None:
+    def __init__(self, session: Session) -> None:
         self._session = session
-        self._summary = widgets.label()
-        self._out = widgets.FolderField("A new or empty folder", partial(session.state.__setitem__, "out"))
-        self._out.widget.setToolTip(widgets.tip("Choose the folder of a cancelled build to resume it."))
-        files = widgets.row(
-            widgets.button("Load…", self._load, "Reads a TOML file, as the command line's --config does."),
-            widgets.button("Save…", self._save, "Writes a TOML file that the command line reads too."),
-            widgets.button("Restore defaults", lambda: session.state.__setitem__("settings", {})),
-        )
-        self._changed = widgets.label()
-        self.widget = widgets.column(
-            self._summary,
-            widgets.form([*controls.rows(*_IN_FRONT), ("Atlas folder", self._out.widget)]),
+        self._cohort, self._controls = CohortTable(session), Controls(session, tasks.BUILD)
+        self._out = qt.QLineEdit()
+        self._out.setPlaceholderText("A new or empty folder")
+        self._out.connect("textEdited(QString)", lambda text: session.state.__setitem__("out", text))
+        out = widgets.with_buttons(self._out, widgets.button("Browse…", self._browse))
+        out.setToolTip(widgets.tip("Choose the folder of a cancelled build to resume it."))
+        self.inputs = widgets.column(
+            self._cohort.widget,
+            widgets.form([("Quality", self._controls.quality), ("Atlas folder", out)]),
+            self._controls.advanced,
             widgets.main_button("Build the atlas", lambda: session.jobs.start(building.build(session))),
-            self._changed,
-            widgets.folded("More settings", widgets.column(files, controls.others(*_IN_FRONT))),
         )
-        self.widget.layout().addStretch(1)
+        self.results = widgets.column()
 
     def refresh(self) -> None:
         """Show the state."""
-        state = self._session.state
-        rows = state["cohort"]
-        labelled = sum(row["labels"] is not None for row in rows)
-        self._summary.setText(f"Subjects in the cohort: {len(rows)}. With labels: {labelled}.")
-        self._out.show(state["out"])
-        hidden = [key for key in state["settings"] if key not in _IN_FRONT]
-        self._changed.setText(f"Changed below: {', '.join(hidden)}.")
-        self._changed.setVisible(bool(hidden))
-        self.widget.setEnabled(not self._session.jobs.busy)
+        self._cohort.refresh()
+        self._controls.refresh()
+        widgets.set_quietly(self._out, "text", self._session.state["out"])
 
-    def _load(self) -> None:
-        if path := widgets.ask_file(self.widget, "Load settings", _KINDS):
-            self._session.jobs.start(building.load_settings(self._session, path))
-
-    def _save(self) -> None:
-        if path := widgets.ask_file(self.widget, "Save settings", _KINDS, save_as="settings.toml"):
-            self._session.jobs.start(building.save_settings(self._session, path))
+    def _browse(self) -> None:
+        if path := dialogs.ask_folder(self.inputs, "A new or empty folder for the atlas", self._out.text):
+            self._session.state["out"] = path

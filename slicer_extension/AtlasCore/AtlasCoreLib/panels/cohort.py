@@ -1,38 +1,28 @@
-"""The Cohort tab."""
+"""The table of subjects on the tab Build an atlas."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import qt
 
-from AtlasCoreLib import desktop, scene
-from AtlasCoreLib.panels import widgets
+from AtlasCoreLib import scene
+from AtlasCoreLib.panels import dialogs, widgets
 from AtlasCoreLib.session import Session
-from AtlasCoreLib.steps import cohort
-
-_NOT_SCANS = ("SEG", "SR", "RTSTRUCT", "RTPLAN", "RTDOSE", "PR", "KO", "REG")
+from AtlasCoreLib.steps import cohort, demo
 
 
-def series_options() -> list[tuple[str, dict[str, str]]]:
-    """List the scans in the DICOM database, for `widgets.ask_among`."""
-    text = "{patient}, {date}: {modality} series {number} {description}"
-    return [
-        (text.format(**series), series) for series in desktop.dicom_series() if series["modality"] not in _NOT_SCANS
-    ]
-
-
-class CohortPanel:
+class CohortTable:
     """A table of subjects, with what is wrong with each."""
-
-    title = "Cohort"
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._table = widgets.Table(["Subject", "Scan", "Labels", "Check"], editable=0)
+        self._table = widgets.Table(["Subject", "Scan", "Labels", "Channels", "Check"], editable=0)
         self._table.widget.connect("cellChanged(int,int)", self._rename)
         self._table.widget.connect("itemSelectionChanged()", self.refresh)
-        self._details = widgets.label()
+        self._table.widget.setEditTriggers(qt.QAbstractItemView.DoubleClicked)
+        self._details = widgets.note()
         sources = {
             "Folder of scans or of DICOM folders…": self._add_folder,
             "CSV table…": self._add_table,
@@ -42,43 +32,52 @@ class CohortPanel:
         self._adding = widgets.row(
             widgets.menu_button("Add subjects", sources),
             widgets.button(
-                "Load the demo cohort",
-                lambda: session.jobs.start(cohort.add_demo(session)),
+                "Add the demo's subjects",
+                lambda: session.jobs.start(demo.add_cohort(session)),
                 "Generates six labelled heads, and one more to segment. Nothing is downloaded.",
             ),
         )
         self._editing = widgets.row(
-            self._marks_button("Labels", "labels"),
-            self._marks_button("Mask", "mask"),
+            self._files_button("Labels", lambda: "labels"),
+            self._files_button("Mask", lambda: "mask"),
             widgets.button("Remove", self._remove, "Takes the chosen subjects out of the table. Their data stay."),
             widgets.button("Check again", lambda: session.jobs.start(cohort.check(session, again=True))),
         )
-        self.widget = widgets.column(self._adding, self._table.widget, self._details, self._editing)
+        self._channel_name, self._channel = qt.QLineEdit(), self._files_button("Channel", self._channel_role)
+        self._channel_name.setPlaceholderText("Letters and digits, such as T2")
+        self._channel_name.connect("textChanged(QString)", lambda _: self.refresh())
+        channels = widgets.column(
+            widgets.note("A channel is a further scan of each subject, such as a T2 beside the T1. Name it first."),
+            widgets.form([("Name", widgets.with_buttons(self._channel_name, self._channel))]),
+        )
+        parts = self._adding, self._table.widget, self._details, self._editing
+        self.widget = widgets.column(*parts, widgets.folded("Further channels", channels))
 
     def refresh(self) -> None:
         """Show the state."""
-        rows, idle = self._session.state["cohort"], not self._session.jobs.busy
+        rows = self._session.state["cohort"]
         problems = cohort.problems_of(rows)
         self._table.show([self._line(row, own) for row, own in zip(rows, problems, strict=True)])
-        self._table.widget.setEditTriggers(
-            qt.QAbstractItemView.DoubleClicked if idle else qt.QAbstractItemView.NoEditTriggers
-        )
-        self._adding.setEnabled(idle)
-        self._editing.setEnabled(idle and bool(rows))
+        self._table.widget.setColumnHidden(3, not any(map(_channels, rows)))
+        self._editing.setEnabled(bool(rows))
+        self._channel.setEnabled(bool(rows and self._channel_role()))
         told = self._table.selected()[:1] or [n for n, own in enumerate(problems) if own][:1]
         if told:
             self._details.setText(f"{rows[told[0]]['id']}: {self._verdict(rows[told[0]], problems[told[0]])}")
         elif rows:
             self._details.setText("Choose a subject to read about it. Double-click an id to change it.")
         else:
-            self._details.setText("Add at least two scans of the same anatomy. With labels, the atlas can segment.")
+            self._details.setText(
+                "Add scans of the same anatomy. With labels, the atlas can segment. One labelled scan is enough."
+            )
 
-    def _line(self, row: cohort.Row, problems: list[str]) -> tuple[list[str], list[str], bool]:
+    def _line(self, row: cohort.Row, problems: list[str]) -> widgets.Line:
         names = [self._name(row[role]) for role in ("image", "labels")]
         paths = [(row[role] or {}).get("path", "") for role in ("image", "labels")]
         noted = row["status"] and row["status"]["notes"]
         check = "Problem" if problems else "…" if not row["status"] else "OK, see note" if noted else "OK"
-        return [row["id"], *names, check], ["", *paths, self._verdict(row, problems)], bool(problems)
+        hints = dict(enumerate([*paths, "", self._verdict(row, problems)], 1))
+        return widgets.Line([row["id"], *names, ", ".join(_channels(row)), check], bool(problems), hints)
 
     def _verdict(self, row: cohort.Row, problems: list[str]) -> str:
         if problems or not row["status"]:
@@ -95,30 +94,34 @@ class CohortPanel:
         return item.get("text") or Path(item["path"]).name
 
     def _add_folder(self) -> None:
-        if path := widgets.ask_folder(self.widget, "Folder of scans, or of one DICOM folder per subject"):
+        if path := dialogs.ask_folder(self.widget, "Folder of scans, or of one DICOM folder per subject"):
             self._session.jobs.start(cohort.add_path(self._session, path))
 
     def _add_table(self) -> None:
-        if path := widgets.ask_file(
+        if path := dialogs.ask_file(
             self.widget, "Table with the columns id, image, labels", "Tables (*.csv *.tsv *.txt)"
         ):
             self._session.jobs.start(cohort.add_path(self._session, path))
 
     def _add_volumes(self) -> None:
         options = [(volume.GetName(), volume) for volume in scene.scans()]
-        widgets.ask_among(self.widget, "Volumes in the scene", options, partial(self._start, cohort.add_volumes))
+        dialogs.ask_among(self.widget, "Volumes in the scene", options, partial(self._start, cohort.add_volumes))
 
     def _add_series(self) -> None:
-        widgets.ask_among(self.widget, "DICOM series", series_options(), partial(self._start, cohort.add_series))
+        dialogs.ask_series(self.widget, partial(self._start, cohort.add_series), several=True)
 
-    def _marks_button(self, title: str, role: str) -> Any:
-        actions = {
-            "For all: folder of files named like the subjects…": partial(self._marks_from_folder, role),
-            "For the chosen subject: file…": partial(self._marks_from_file, role),
-            "For the chosen subject: segmentation or label map in the scene…": partial(self._marks_from_scene, role),
-            "For the chosen subject: none": partial(self._set_marks, role, None),
+    def _files_button(self, title: str, role: Callable[[], str | None]) -> Any:
+        """Make the menu of a column. `role` gives that column, if there is one yet."""
+        labels = "segmentation or label map", "structure set or SEG"
+        node, series = ("volume", "series") if title == "Channel" else labels
+        entries = {
+            "For all: folder of files named like the subjects…": self._from_folder,
+            "For the chosen subject: file…": self._from_file,
+            f"For the chosen subject: {node} in the scene…": self._from_scene,
+            f"For the chosen subject: {series} in the DICOM database…": self._from_dicom,
+            "For the chosen subject: none": lambda column: self._set(column, None),
         }
-        button = widgets.menu_button(title, actions)
+        button = widgets.menu_button(title, {text: lambda act=act: act(role()) for text, act in entries.items()})
         menu = button.menu()
 
         def offer() -> None:
@@ -128,26 +131,32 @@ class CohortPanel:
         menu.connect("aboutToShow()", offer)
         return button
 
-    def _marks_from_folder(self, role: str) -> None:
-        if path := widgets.ask_folder(self.widget, f"Folder with each subject's {role}"):
+    def _from_folder(self, role: str) -> None:
+        if path := dialogs.ask_folder(self.widget, f"Folder with each subject's {role}"):
             self._start(cohort.pair_folder, role, path)
 
-    def _marks_from_file(self, role: str) -> None:
-        if path := widgets.ask_file(self.widget, f"File of the {role}", "All files (*)"):
-            self._set_marks(role, {"path": path})
+    def _from_file(self, role: str) -> None:
+        if path := dialogs.ask_file(self.widget, f"File of the {role}", "All files (*)"):
+            self._set(role, {"path": path})
 
-    def _marks_from_scene(self, role: str) -> None:
-        options = [
-            (node.GetName(), node) for node in scene.nodes("vtkMRMLSegmentationNode", "vtkMRMLLabelMapVolumeNode")
-        ]
-
+    def _from_scene(self, role: str) -> None:
         def choose(chosen: list[Any]) -> None:
-            self._set_marks(role, cohort.node_item(self._session, chosen[0]))
+            self._set(role, cohort.node_item(self._session, chosen[0]))
 
-        widgets.ask_among(self.widget, "Segmentations and label maps", options, choose, several=False)
+        nodes = scene.scans() if role.startswith(cohort.CHANNEL) else scene.nodes(scene.SEGMENTATION, scene.LABEL_MAP)
+        dialogs.ask_among(
+            self.widget, "In the scene", [(node.GetName(), node) for node in nodes], choose, several=False
+        )
 
-    def _set_marks(self, role: str, item: dict[str, str] | None) -> None:
+    def _from_dicom(self, role: str) -> None:
+        labels = not role.startswith(cohort.CHANNEL)
+        dialogs.ask_series(self.widget, lambda chosen: self._set(role, cohort.series_item(chosen[0])), labels=labels)
+
+    def _set(self, role: str, item: dict[str, str] | None) -> None:
         self._start(cohort.change, self._table.selected()[0], {role: item})
+
+    def _channel_role(self) -> str | None:
+        return cohort.channel_role(self._session, self._channel_name.text)
 
     def _rename(self, index: int, _: int) -> None:
         name = self._table.widget.item(index, 0).text()
@@ -161,3 +170,7 @@ class CohortPanel:
 
     def _start(self, step: Any, *arguments: Any) -> None:
         self._session.jobs.start(step(self._session, *arguments))
+
+
+def _channels(row: cohort.Row) -> list[str]:
+    return [role.removeprefix(cohort.CHANNEL) for role in cohort.roles_of(row) if role not in cohort.ROLES]

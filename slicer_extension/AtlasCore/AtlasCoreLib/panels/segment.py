@@ -1,78 +1,97 @@
-"""The Segment tab."""
+"""The tab Segment."""
 
 from functools import partial
 from typing import Any
 
 import qt
 
-from AtlasCoreLib import desktop, scene
-from AtlasCoreLib.panels import widgets
-from AtlasCoreLib.panels.cohort import series_options
+from AtlasCoreLib import scene, tasks
+from AtlasCoreLib.panels import dialogs, widgets
+from AtlasCoreLib.panels.result import ResultView
 from AtlasCoreLib.panels.settings import Controls
+from AtlasCoreLib.panels.shared import AtlasField
 from AtlasCoreLib.session import Session
-from AtlasCoreLib.steps import cohort, reviewing, segmenting
+from AtlasCoreLib.steps import atlases, demo, segmenting
 
 
 class SegmentPanel:
-    """Atlas, scan and structures in; a segmentation, boxes and volumes out."""
+    """A volume and an atlas in, a segmentation out."""
 
     title = "Segment"
 
-    def __init__(self, session: Session, controls: Controls) -> None:
-        self._session, state = session, session.state
-        self._atlas = widgets.FolderField(
-            "Folder of an atlas with labels",
-            partial(state.__setitem__, "atlas"),
-            lambda: session.jobs.start(reviewing.open_atlas(session)),
-        )
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._atlas, self._controls = AtlasField(session), Controls(session, tasks.SEGMENT)
+        self._structures, self._result = _Structures(session), ResultView(session)
+        self._channels = _Channels(session)
         self._scan = widgets.Choice(self._choose_scan, "A volume of the scene, where its transforms put it.")
-        scan = widgets.row(self._scan.widget, widgets.button("DICOM…", self._ask_series, "From the DICOM database."))
-        scan.layout().setStretch(0, 1)
-        self._structures = _Structures(session)
-        self._table = widgets.Table(["Structure", "Volume", "Among the atlas's subjects"], numbers=[1])
-        self._table.widget.connect(
-            "itemSelectionChanged()", lambda: segmenting.point_at(session, self._table.selected())
+        series = widgets.button("DICOM…", self._ask_series, "Takes a series straight from the DICOM database.")
+        self._output = widgets.Choice(partial(segmenting.show_alone, session))
+        self._welcome = widgets.with_buttons(
+            widgets.label(
+                "An atlas is a folder of scans whose structures are outlined. Browse for one, make one on the tab "
+                "Build an atlas, or try one of generated heads."
+            ),
+            widgets.button("Try the demo", lambda: session.jobs.start(demo.prepare(session)), "Downloads nothing."),
         )
-        self._report = widgets.button("Open the report", lambda: desktop.open_file(session.report("segment")))
-        self._show_table = widgets.button("Show the full table", lambda: scene.show_table(state.node_of("volumes")))
-        self._result = widgets.column(
-            widgets.label("Click structures to go to them and show their boxes."),
-            self._table.widget,
-            widgets.row(self._show_table, self._report),
-        )
-        rows = [("Atlas", self._atlas.widget), ("Scan", scan), *controls.rows("preset", "fusion", "engine", "metric")]
-        self.widget = widgets.column(
-            widgets.form([*rows, ("Structures", self._structures.widget)]),
+        rows = [
+            ("Volume", widgets.with_buttons(self._scan.widget, series)),
+            ("Atlas", self._atlas.widget),
+            ("Quality", self._controls.quality),
+            ("Output", self._output.widget),
+        ]
+        self.inputs = widgets.column(
+            self._welcome,
+            widgets.form(rows),
+            self._channels.widget,
+            self._structures.widget,
+            self._controls.advanced,
             widgets.main_button("Segment", lambda: session.jobs.start(segmenting.segment(session))),
-            self._result,
         )
-        self.widget.layout().setStretch(2, 100)
-        self.widget.layout().addStretch(1)
+        self.results = self._result.widget
 
     def refresh(self) -> None:
         """Show the state."""
         state = self._session.state
-        self._atlas.show(state["atlas"])
+        if not self._session.jobs.busy:
+            segmenting.follow_view(self._session)
         options = [("Choose a volume", None), *((volume.GetName(), volume) for volume in scene.scans())]
         series = state["series"]
         self._scan.show([*options, (series["text"], series)] if series else options, series or state.node_of("scan"))
-        self._structures.refresh()
-        self._result.setVisible(state.node_of("segmentation") is not None)
-        self._table.show([(_cells(found), [""] * 3, False) for found in state["structures_found"]])
-        self._show_table.setEnabled(state.node_of("volumes") is not None)
-        self._report.setEnabled(self._session.report("segment") is not None)
-        self.widget.setEnabled(not self._session.jobs.busy)
+        outputs = [node for node in scene.nodes(scene.SEGMENTATION) if node is not state.node_of("atlas_labels")]
+        self._output.show_nodes("A new segmentation", outputs, state.node_of("segmentation"), "Replace {}")
+        self._welcome.setVisible(demo.is_offered(self._session))
+        for part in (self._atlas, self._channels, self._controls, self._structures, self._result):
+            part.refresh()
 
     def _choose_scan(self, scan: Any) -> None:
-        is_series = isinstance(scan, dict)
-        self._session.state["series"] = scan if is_series else None
-        self._session.state.set_node("scan", None if is_series else scan)
+        if not isinstance(scan, dict):
+            segmenting.choose_scan(self._session, scan, by_hand=True)
 
     def _ask_series(self) -> None:
-        def choose(chosen: list[dict[str, str]]) -> None:
-            self._choose_scan(cohort.series_item(chosen[0]))
+        dialogs.ask_series(self.inputs, lambda chosen: segmenting.choose_series(self._session, chosen[0]))
 
-        widgets.ask_among(self.widget, "DICOM series", series_options(), choose, several=False)
+
+class _Channels:
+    """A list of volumes for each further channel of the atlas."""
+
+    def __init__(self, session: Session) -> None:
+        self._session, self._choices, self._form = session, dict[str, widgets.Choice](), None
+        self.widget = widgets.column(widgets.note("This atlas can use further scans of the same patient."))
+
+    def refresh(self) -> None:
+        state, names = self._session.state, (atlases.description(self._session) or {}).get("channels", [])
+        if names != list(self._choices):
+            if self._form is not None:
+                self._form.hide()
+                self._form.deleteLater()
+            self._choices = {n: widgets.Choice(partial(segmenting.choose_channel, self._session, n)) for n in names}
+            self._form = widgets.form([(f"Channel {name}", choice.widget) for name, choice in self._choices.items()])
+            self.widget.layout().addWidget(self._form)
+        others = [volume for volume in scene.scans() if volume is not state.node_of("scan")]
+        for name, choice in self._choices.items():
+            choice.show_nodes("None", others, state.node_of(f"channel{name}"))
+        self.widget.setVisible(bool(names))
 
 
 class _Structures:
@@ -91,10 +110,12 @@ class _Structures:
             widgets.button(text, partial(self._tick, tick), f"{verb} every structure that is listed.")
             for text, verb, tick in (("All", "Ticks", qt.Qt.Checked), ("None", "Unticks", qt.Qt.Unchecked))
         ]
-        self.widget = widgets.column(widgets.row(self._filter, *ticks), self._list)
+        self._count = widgets.note()
+        choosing = widgets.column(widgets.row(self._filter, *ticks), self._list)
+        self.widget = widgets.column(widgets.folded("Structures", choosing), self._count)
 
     def refresh(self) -> None:
-        labels = (reviewing.description(self._session) or {}).get("structures", [])
+        labels = (atlases.description(self._session) or {}).get("structures", [])
         left_out, wanted = self._session.state["left_out"], self._filter.text.strip().casefold()
         self._list.blockSignals(True)
         if labels != self._labels:
@@ -104,6 +125,8 @@ class _Structures:
         for item, label in self._items():
             item.setCheckState(qt.Qt.Unchecked if label["value"] in left_out else qt.Qt.Checked)
             item.setHidden(wanted not in label["name"].casefold())
+        ticked = sum(label["value"] not in left_out for label in labels)
+        widgets.say(self._count, f"Only {ticked} of {len(labels)} structures are ticked." * (ticked < len(labels)))
         self._list.blockSignals(False)
 
     def _items(self) -> list[tuple[Any, dict[str, Any]]]:
@@ -120,9 +143,3 @@ class _Structures:
     def _store(self) -> None:
         unticked = [label["value"] for item, label in self._items() if item.checkState() == qt.Qt.Unchecked]
         self._session.state["left_out"] = unticked
-
-
-def _cells(found: dict[str, Any]) -> list[str]:
-    place = "" if found["percentile"] is None else f"percentile {found['percentile']:.0f}"
-    volume = f"{found['volume']:,.0f}" if found["volume"] >= 100 else f"{found['volume']:.3g}"
-    return [found["name"], f"{volume} {found['unit']}", place]

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Callable, Sequence
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any
 
 import qt
@@ -28,6 +28,42 @@ def label(text: str = "") -> Any:
     return widget
 
 
+def note(text: str = "") -> Any:
+    """Make a label that explains its neighbour."""
+    widget = label(text)
+    widget.setStyleSheet("QLabel { font-style: italic; }")
+    return widget
+
+
+def alarm() -> Any:
+    """Make a label for what is wrong."""
+    widget = label()
+    widget.setStyleSheet(f"QLabel {{ color: {ALARM}; }}")
+    return widget
+
+
+def say(widget: Any, text: str) -> None:
+    """Set a label's text, and hide it if there is none."""
+    widget.setText(text)
+    widget.setVisible(bool(text))
+
+
+def text_box(lines: int) -> Any:
+    """Make a box for text that can be read and copied."""
+    widget = qt.QPlainTextEdit()
+    widget.setReadOnly(True)
+    widget.setFixedHeight(lines * widget.fontMetrics().lineSpacing() + 12)
+    return widget
+
+
+def check_box(text: str, on_toggle: Callable[[bool], None], hint: str = "") -> Any:
+    """Make a check box."""
+    widget = qt.QCheckBox(text)
+    widget.setToolTip(tip(hint))
+    widget.connect("toggled(bool)", lambda checked: on_toggle(checked))
+    return widget
+
+
 def button(text: str, action: Callable[[], None], hint: str = "") -> Any:
     """Make a push button."""
     widget = qt.QPushButton(text)
@@ -48,7 +84,7 @@ def menu_button(text: str, actions: dict[str, Callable[[], None]]) -> Any:
     widget = qt.QPushButton(text)
     menu = qt.QMenu(widget)
     for title, action in actions.items():
-        menu.addAction(title).connect("triggered()", _without_arguments(action))
+        menu.addAction(title).connect("triggered()", without_arguments(action))
     widget.setMenu(menu)
     return widget
 
@@ -58,22 +94,30 @@ def row(*widgets: Any) -> Any:
     return _box(qt.QHBoxLayout, widgets)
 
 
+def with_buttons(control: Any, *buttons: Any) -> Any:
+    """Put buttons beside a field that takes the rest of the room."""
+    widget = row(control, *buttons)
+    widget.layout().setStretch(0, 1)
+    return widget
+
+
 def column(*widgets: Any) -> Any:
     """Put widgets one below the other."""
     return _box(qt.QVBoxLayout, widgets)
 
 
-def form(rows: Sequence[tuple[str, Any]]) -> Any:
-    """Put widgets beside their titles."""
+def form(rows: Sequence[tuple[str, Any]], room: int = 0) -> Any:
+    """Put widgets beside their titles. Forms that give those the same `room`, in letters, line up."""
     widget = qt.QWidget()
     layout = qt.QFormLayout(widget)
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setFieldGrowthPolicy(qt.QFormLayout.AllNonFixedFieldsGrow)
-    for title, field in rows:
-        caption = qt.QLabel(f"{title}:")
-        caption.setToolTip(field.toolTip)
-        field.setAccessibleName(title)
-        layout.addRow(caption, field)
+    for title, control in rows:
+        caption = qt.QLabel(title and f"{title}:")
+        caption.setMinimumWidth(max(room * caption.fontMetrics().averageCharWidth(), caption.sizeHint.width()))
+        caption.setToolTip(control.toolTip)
+        control.setAccessibleName(title)
+        layout.addRow(caption, control)
     return widget
 
 
@@ -121,37 +165,34 @@ class Choice:
         self.widget.setToolTip(tip(hint))
         self.widget.setSizeAdjustPolicy(qt.QComboBox.AdjustToMinimumContentsLengthWithIcon)
         self.widget.setMinimumContentsLength(12)
-        self.widget.connect("activated(int)", lambda index: on_choose(self._options[index][1]))
+        self.widget.connect("currentIndexChanged(int)", lambda index: on_choose(self._options[index][1]))
         self._options: list[tuple[str, Any]] = []
 
-    def show(self, options: list[tuple[str, Any]], current: Any) -> None:
-        """Offer (text, value) pairs."""
+    def show(self, options: list[tuple[str, Any]], current: Any, hints: Sequence[str] = ()) -> None:
+        """Offer (text, value) pairs, each perhaps with a tooltip."""
+        self.widget.blockSignals(True)
         if [text for text, _ in options] != [text for text, _ in self._options]:
             self.widget.clear()
             self.widget.addItems([text for text, _ in options])
+        for index, hint in enumerate(hints):
+            self.widget.setItemData(index, tip(hint), qt.Qt.ToolTipRole)
         self._options = options
         self.widget.setCurrentIndex(next((n for n, (_, value) in enumerate(options) if value == current), -1))
+        self.widget.blockSignals(False)
+
+    def show_nodes(self, nothing: str, nodes: list[Any], current: Any, pattern: str = "{}") -> None:
+        """Offer None under the text `nothing`, and then nodes by their names."""
+        self.show([(nothing, None), *((pattern.format(node.GetName()), node) for node in nodes)], current)
 
 
-class FolderField:
-    """A path with a button to browse for it. `on_edit` hears every change, and `on_done` a finished choice."""
+@dataclass(frozen=True)
+class Line:
+    """A row of a table, with tooltips by column, and red, green and blue from 0 to 1 for a patch of colour."""
 
-    def __init__(self, title: str, on_edit: Callable[[str], None], on_done: Callable[[], None] = lambda: None) -> None:
-        self._title, self._on_edit, self._on_done = title, on_edit, on_done
-        self._text = qt.QLineEdit()
-        self._text.setPlaceholderText(title)
-        self._text.connect("textEdited(QString)", lambda text: on_edit(text))
-        self._text.connect("returnPressed()", lambda: on_done())
-        self.widget = row(self._text, button("Browse…", self._browse))
-
-    def show(self, path: str) -> None:
-        """Show a path."""
-        set_quietly(self._text, "text", path)
-
-    def _browse(self) -> None:
-        if path := ask_folder(self.widget, self._title, self._text.text):
-            self._on_edit(path)
-            self._on_done()
+    texts: list[str]
+    alarming: bool = False
+    hints: dict[int, str] = field(default_factory=dict)
+    colour: Sequence[float] | None = None
 
 
 class Table:
@@ -163,6 +204,7 @@ class Table:
         table.setHorizontalHeaderLabels(columns)
         table.horizontalHeader().setStretchLastSection(True)
         table.horizontalHeader().setHighlightSections(False)
+        table.horizontalHeader().setDefaultSectionSize(60)  # The last column never gets narrower than this.
         table.verticalHeader().hide()
         table.verticalHeader().setDefaultSectionSize(table.fontMetrics().height() + 8)
         table.setSelectionBehavior(qt.QAbstractItemView.SelectRows)
@@ -171,21 +213,21 @@ class Table:
         self._editable, self._numbers = editable, numbers
         self._shown: list[Any] = []
 
-    def show(self, rows: Sequence[tuple[list[str], list[str], bool]]) -> None:
-        """Show rows of (texts, tooltips, whether it needs attention)."""
+    def show(self, rows: Sequence[Line]) -> None:
+        """Show rows."""
         if rows == self._shown:
             return
         self.widget.blockSignals(True)
         self.widget.setRowCount(len(rows))
-        for index, (texts, tips, alarming) in enumerate(rows):
-            if self._shown[index : index + 1] != [rows[index]]:
-                for place, (text, hint) in enumerate(zip(texts, tips, strict=True)):
-                    self.widget.setItem(index, place, self._item(place, text, hint, alarming))
+        for index, line in enumerate(rows):
+            if self._shown[index : index + 1] != [line]:
+                for place in range(len(line.texts)):
+                    self.widget.setItem(index, place, self._item(place, line))
         self.widget.blockSignals(False)
         self._shown = list(rows)
         for place in range(self.widget.columnCount - 1):
             self.widget.resizeColumnToContents(place)
-            self.widget.setColumnWidth(place, min(self.widget.columnWidth(place) + 6, 190))
+            self.widget.setColumnWidth(place, min(self.widget.columnWidth(place) + 2, 190))
 
     def forget(self) -> None:
         """Draw every row the next time, as after the user has typed into one."""
@@ -195,63 +237,23 @@ class Table:
         """Give the numbers of the chosen rows."""
         return sorted({item.row() for item in self.widget.selectedItems()})
 
-    def _item(self, place: int, text: str, hint: str, alarming: bool) -> Any:
-        item = qt.QTableWidgetItem(text)
-        item.setToolTip(tip(hint or text))
+    def _item(self, place: int, line: Line) -> Any:
+        item = qt.QTableWidgetItem(line.texts[place])
+        item.setToolTip(tip(line.hints.get(place) or line.texts[place]))
+        if line.colour and place == 0:
+            item.setData(qt.Qt.DecorationRole, qt.QColor(*(round(255 * part) for part in line.colour)))
         item.setFlags(
             qt.Qt.ItemIsEnabled | qt.Qt.ItemIsSelectable | (qt.Qt.ItemIsEditable if place == self._editable else 0)
         )
         if place in self._numbers:
             item.setTextAlignment(qt.Qt.AlignRight | qt.Qt.AlignVCenter)
-        if alarming:
+        if line.alarming:
             item.setForeground(qt.QBrush(qt.QColor(ALARM)))
         return item
 
 
-def ask_folder(parent: Any, title: str, start: str = "") -> str:
-    """Ask for a folder. Gives nothing if the user cancels."""
-    return _native(qt.QFileDialog.getExistingDirectory(parent, title, start))
-
-
-def ask_file(parent: Any, title: str, kinds: str, *, save_as: str = "") -> str:
-    """Ask for a file to read or, with `save_as`, to write. Gives nothing if the user cancels."""
-    ask = qt.QFileDialog.getSaveFileName if save_as else qt.QFileDialog.getOpenFileName
-    return _native(ask(parent, title, save_as, kinds))
-
-
-def ask_among(
-    parent: Any, title: str, options: list[tuple[str, Any]], then: Callable[[list[Any]], None], *, several: bool = True
-) -> None:
-    """Open a list of (text, value), and call `then` with the values that the user accepts."""
-    dialog, listing = qt.QDialog(parent), qt.QListWidget()
-    dialog.setWindowTitle(title)
-    listing.addItems([text for text, _ in options])
-    listing.setSelectionMode(
-        qt.QAbstractItemView.ExtendedSelection if several else qt.QAbstractItemView.SingleSelection
-    )
-
-    def accept() -> None:
-        chosen = [value for n, (_, value) in enumerate(options) if listing.item(n).isSelected()]
-        dialog.accept()
-        if chosen:
-            then(chosen)
-
-    layout = qt.QVBoxLayout(dialog)
-    hint = "Hold Shift or Ctrl to choose several." if several else "Choose one."
-    layout.addWidget(label(hint if options else "There is nothing to choose from yet."))
-    layout.addWidget(listing)
-    layout.addWidget(row(button("OK", accept), button("Cancel", lambda: dialog.reject())))
-    dialog.connect("finished(int)", lambda _: dialog.deleteLater())
-    dialog.resize(560, 380)
-    dialog.setModal(True)
-    dialog.show()
-
-
-def _native(path: str) -> str:
-    return str(Path(path)) if path else ""
-
-
-def _without_arguments(action: Callable[[], None]) -> Callable[[], None]:
+def without_arguments(action: Callable[[], None]) -> Callable[[], None]:
+    """Keep a signal from handing its arguments to an action."""
     return lambda: action()
 
 

@@ -1,49 +1,37 @@
 """The table of subjects: adding to it, checking it, and writing it for the command line.
 
-A row holds `id`, `series`, `status` (None until checked), and for each of image, labels and mask either None or an
-item: {"path": ...}, {"node": its role in the state} or {"dicom": series UID, "text": ...}.
+A row holds `id`, `series`, `status` (None until checked), perhaps `person` and `session`, and for each of image,
+labels, mask and any "channel:NAME" either None or an item: {"path": ...}, {"node": its role in the state} or
+{"dicom": series UID, "text": ...}.
 """
 
-import csv
 import hashlib
 import re
 import uuid
-from pathlib import Path
 from typing import Any
 
-from AtlasCoreLib import desktop, export, scene
+from AtlasCoreLib import desktop, export, scene, tasks
 from AtlasCoreLib.jobs import Problem, Steps
 from AtlasCoreLib.session import Session
 
 Row = dict[str, Any]
 
 ROLES = ("image", "labels", "mask")
+CHANNEL = "channel:"
+DICOM_LABELS = ("SEG", "RTSTRUCT")
 
 
 def add_path(session: Session, path: str) -> Steps:
     """Add the subjects of a folder or a table."""
-    found = yield session.query("Looking for scans", "find", path=path)
-    _add_found(session, found)
+    found = yield session.query("Looking for scans", "find", settings=session.settings(tasks.BUILD), path=path)
+    add_found(session, found)
     return (yield from check(session))
-
-
-def add_demo(session: Session) -> Steps:
-    """Load the demo cohort."""
-    folder = desktop.data_folder() / "demo"
-    found = yield session.query("Generating the demo cohort", "demo", folder=folder)
-    _add_found(session, found)
-    session.state["out"] = session.state["out"] or str(folder / "atlas")
-    scan = scene.load("vtkMRMLScalarVolumeNode", found["scan"], "Demo scan")
-    session.state.set_node("scan", scan)
-    session.state["series"] = None
-    scene.show(scan)
-    return f"{(yield from check(session))} Go on to Build, and then segment the volume Demo scan."
 
 
 def add_volumes(session: Session, volumes: list[Any]) -> Steps:
     """Add volumes of the scene, each with the one segmentation or label map that was made on it, if there is one."""
     rows = []
-    marks = scene.nodes("vtkMRMLSegmentationNode", "vtkMRMLLabelMapVolumeNode")
+    marks = scene.nodes(scene.SEGMENTATION, scene.LABEL_MAP)
     present = [session.state.node_of(row["image"]["node"]) for row in session.state["cohort"] if "node" in row["image"]]
     for volume in (volume for volume in volumes if volume not in present):
         own = [node for node in marks if _made_on(node) == volume.GetID()]
@@ -54,16 +42,25 @@ def add_volumes(session: Session, volumes: list[Any]) -> Steps:
 
 
 def add_series(session: Session, chosen: list[dict[str, str]]) -> Steps:
-    """Add series of the DICOM database. Their ids say nothing of the patients."""
-    _add(session, [{"id": series_id(series["uid"]), "image": series_item(series)} for series in chosen])
+    """Add series of the DICOM database. Their ids say nothing of the patients.
+
+    Each gets the structure set or SEG of its study, if there is just one. It counts only if it was drawn on the series.
+    """
+    drawn, rows = [series for series in desktop.dicom_series() if series["modality"] in DICOM_LABELS], []
+    for series in chosen:
+        own = [series_item(other) | {"found": True} for other in drawn if other["study"] == series["study"]]
+        labels = own[0] if len(own) == 1 else None
+        rows.append({"id": series_id(series["uid"]), "image": series_item(series), "labels": labels})
+    _add(session, rows)
     return (yield from check(session))
 
 
 def pair_folder(session: Session, role: str, folder: str) -> Steps:
-    """Give every subject the labels or the mask in `folder` that is named like it."""
+    """Give every subject the labels, the mask or the channel in `folder` that is named like it."""
     rows = session.state["cohort"]
     images = {row["id"]: row["image"].get("path", row["id"]) for row in rows}
-    found = yield session.query("Matching files to subjects", "pair", folder=folder, role=role, images=images)
+    arguments = {"settings": session.settings(tasks.BUILD), "folder": folder, "role": role, "images": images}
+    found = yield session.query("Matching files to subjects", "pair", **arguments)
     for row in rows:
         if row["id"] in found["files"]:
             row |= {role: {"path": found["files"][row["id"]]}, "status": None}
@@ -107,10 +104,10 @@ def check(session: Session, *, again: bool = False) -> Steps:
             except Problem as problem:
                 note({"kind": "subject", "id": row["id"], "status": {"problems": [str(problem)], "notes": []}})
     if subjects:
-        yield session.query("Checking the scans", "check", note, subjects=subjects)
-    count = sum(map(bool, problems_of(list(rows.values()))))
-    if count:
-        raise Problem(f"{count} of {len(rows)} subjects cannot be used. The Cohort table says why.")
+        yield session.query("Checking the scans", "check", note, session.settings(tasks.BUILD), subjects=subjects)
+    bad = [(name, own[0]) for name, own in zip(rows, problems_of(list(rows.values())), strict=True) if own]
+    if bad:
+        raise Problem(f"{len(bad)} of {len(rows)} subjects cannot be used. {': '.join(bad[0])}")
     return f"{len(rows)} subject{'s are' if len(rows) != 1 else ' is'} ready."
 
 
@@ -125,8 +122,8 @@ def problems_of(rows: list[Row]) -> list[list[str]]:
     ]
 
 
-def write_table(session: Session) -> Steps:
-    """Write the cohort as it is now, with the names of its labels beside it. Returns the table's path."""
+def write_files(session: Session) -> Steps:
+    """Write what the cohort has of the scene, as it is now. Returns each subject's files, and the labels' names."""
     subjects, names = [], session.state["label_names"]
     for row in session.state["cohort"]:
         yield f"Preparing {row['id']}"
@@ -134,13 +131,19 @@ def write_table(session: Session) -> Steps:
             subjects.append(_as_files(session, row, names))
         except Problem as problem:
             raise Problem(f"{row['id']}: {problem}") from None
-    table, legend = session.workspace / "cohort.csv", session.workspace / "label_names.csv"
-    _write_csv(table, [list(subjects[0]), *(subject.values() for subject in subjects)])
-    legend.unlink(missing_ok=True)
-    if names:
-        lines = ([value, label["name"], *label["colour"]] for value, label in names.items())
-        _write_csv(legend, [["value", "name", "red", "green", "blue"], *lines])
-    return table
+    return subjects, names
+
+
+def roles_of(row: Row) -> list[str]:
+    """List the columns in which a subject may have a scan or labels."""
+    return [*ROLES, *(role for role in row if role.startswith(CHANNEL) and row[role])]
+
+
+def channel_role(session: Session, name: str) -> str | None:
+    """Give a channel's column, spelt as other subjects have it, or None if a channel cannot have that name."""
+    known = {role.casefold(): role for row in session.state["cohort"] for role in roles_of(row)}
+    role = f"{CHANNEL}{name.strip()}"
+    return known.get(role.casefold(), role) if re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_+-]{0,39}", name.strip()) else None
 
 
 def node_item(session: Session, node: Any) -> dict[str, str]:
@@ -165,8 +168,12 @@ def safe_id(name: str) -> str:
     return re.sub(r"[^\w-]+", "_", name).strip("_")[:60] or "scan"
 
 
-def _add_found(session: Session, found: dict[str, Any]) -> None:
-    _add(session, [row | {role: row[role] and {"path": row[role]} for role in ROLES} for row in found["subjects"]])
+def add_found(session: Session, found: dict[str, Any]) -> None:
+    """Add the subjects that the query `find` gave."""
+    _add(
+        session,
+        [row | {role: row[role] and {"path": row[role]} for role in roles_of(row)} for row in found["subjects"]],
+    )
     session.state["label_names"] |= found["names"]
 
 
@@ -195,23 +202,26 @@ def _made_on(node: Any) -> str | None:
 def _as_files(session: Session, row: Row, names: export.Names) -> dict[str, Any]:
     home = session.workspace / "cohort" / hashlib.sha256(row["id"].encode()).hexdigest()[:12]
     files, image = {}, None
-    for role in ROLES:
-        item = row[role]
+    for role in roles_of(row):
+        item, place = row[role], home / safe_id(role)
         if item is None or "path" in item:
             files[role] = item and item["path"]
         elif "dicom" in item:
-            files[role] = export.gather_series(item["dicom"], home / "series")
+            folder = export.gather_series(item["dicom"], place / "series")
+            inside = list(folder.iterdir())
+            files[role] = folder if role not in ("labels", "mask") or len(inside) > 1 else inside[0]
+            if item.get("found"):  # In the scan's own folder, labels of another scan are passed over with a note.
+                files[role] = files["image"]
+                for file in inside:
+                    file.replace(files["image"] / f"labels{file.name}")
         elif (node := session.state.node_of(item["node"])) is None:
             raise Problem(f"The node of its {role} is no longer in the scene. Choose another, or remove the subject.")
         else:
             if role == "image":
                 volume = image = export.in_world(node)
+            elif role.startswith(CHANNEL):
+                volume = export.in_world(node)
             else:
-                volume = export.label_map(node, image, names if role == "labels" else {})
-            files[role] = export.write_volume(volume, home / role / f"{safe_id(node.GetName())}.nrrd")
-    return {"id": row["id"], **files, "series": row["series"]}
-
-
-def _write_csv(path: Path, rows: list[Any]) -> None:
-    with path.open("w", newline="", encoding="utf-8-sig") as file:
-        csv.writer(file).writerows(rows)
+                volume = export.label_map(node, image, names) if role == "labels" else export.mask(node, image)
+            files[role] = export.write_volume(volume, place / f"{safe_id(node.GetName())}.nrrd")
+    return {"id": row["id"], **files, **{key: row.get(key) for key in ("series", "person", "session")}}

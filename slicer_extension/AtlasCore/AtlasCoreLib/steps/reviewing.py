@@ -4,54 +4,28 @@ from pathlib import Path
 from typing import Any
 
 from AtlasCoreLib import scene
-from AtlasCoreLib.jobs import Problem, Steps
+from AtlasCoreLib.jobs import Steps
 from AtlasCoreLib.session import Session
-
-_VOLUME = "vtkMRMLScalarVolumeNode"
-
-
-def description(session: Session) -> dict[str, Any] | None:
-    """Give what is known of the chosen atlas, once it has been opened."""
-    known = session.state["description"]
-    return known if known and known["folder"] == str(Path(session.state["atlas"].strip()).expanduser()) else None
-
-
-def open_atlas(session: Session) -> Steps:
-    """Read the chosen atlas's subjects and structures."""
-    folder, earlier = Path(session.state["atlas"].strip()).expanduser(), session.state["description"]
-    if not folder.is_absolute():
-        raise Problem("Choose the folder of an atlas.")
-    try:
-        opened = yield session.query("Opening the atlas", "describe", folder=folder)
-    except Problem:
-        session.state["description"] = None
-        raise
-    if earlier is None or earlier["structures"] != opened["structures"]:
-        session.state["left_out"] = []
-    session.state["description"] = opened
-    return f"The atlas has {len(opened['subjects'])} subjects and {len(opened['structures'])} structures."
+from AtlasCoreLib.steps import atlases, segmenting
 
 
 def show_atlas(session: Session) -> Steps:
     """Show the template with its most probable labels, in place of any earlier atlas."""
-    message = yield from open_atlas(session)
-    atlas = session.state["description"]
+    atlas = yield from atlases.opened(session)
     for role in ("template", "atlas_labels", "overlay"):
         scene.remove(session.state.node_of(role))
-    template = scene.load(_VOLUME, atlas["template"], "Atlas template")
-    template.SetAttribute("AtlasCore.Atlas", atlas["folder"])
+    template = scene.load(scene.VOLUME, atlas["template"], "Atlas template")
+    template.SetAttribute(scene.TEMPLATE_OF, atlas["folder"])
     session.state.set_node("template", template)
     session.state["overlay"] = ""
     scene.show(template)
-    if earlier := session.state.node_of("segmentation"):
-        earlier.SetDisplayVisibility(False)
+    segmenting.hide_results(session)
     if atlas["structures"]:
-        path = session.workspace / "atlas.seg.nrrd"
+        path = _fresh(session, "atlas.seg.nrrd")
         yield session.query("Loading the labels", "atlas_labels", folder=atlas["folder"], out=path)
-        labels = scene.load("vtkMRMLSegmentationNode", path, "Atlas labels")
+        labels = scene.load(scene.SEGMENTATION, path, "Atlas labels")
         labels.GetDisplayNode().SetOpacity2DFill(0.0)
         session.state.set_node("atlas_labels", labels)
-    return message
 
 
 def show_subject(session: Session, name: str) -> Steps:
@@ -60,7 +34,7 @@ def show_subject(session: Session, name: str) -> Steps:
     subject, path = next(s for s in atlas["subjects"] if s["id"] == name), _fresh(session)
     places = ["--transform", subject["transform"], "--like", atlas["template"], "--out", path]
     yield session.command(f"Aligning {name}", "apply", subject["image"], *places, settings={})
-    _lay_over(session, f"subject {name}", scene.load(_VOLUME, path, f"{name} on the template"))
+    _lay_over(session, f"subject {name}", scene.load(scene.VOLUME, path, f"{name} on the template"))
     return f"{name} lies over the template. {' '.join(subject['flags'])}"
 
 
@@ -69,19 +43,21 @@ def show_map(session: Session, choice: str, title: str) -> Steps:
     atlas = yield from _shown_atlas(session)
     volume = None
     if choice == "variability":
-        volume = scene.load(_VOLUME, atlas["variability"], title)
-        scene.colour_as_map(volume)
+        volume = scene.load(scene.VOLUME, atlas["variability"], title)
+        scene.colour_as_map(volume, "Spread")
     elif choice:
         value, path = int(choice.split()[1]) if " " in choice else None, _fresh(session)
         yield session.query("Reading the probabilities", "probability", folder=atlas["folder"], value=value, out=path)
-        volume = scene.load(_VOLUME, path, title)
-        scene.colour_as_map(volume, 1.0)
+        volume = scene.load(scene.VOLUME, path, title)
+        scene.colour_as_map(volume, "Probability", 1.0)
     _lay_over(session, choice, volume)
+    if choice.startswith("label"):
+        scene.jump_to_peak(volume)
 
 
 def plot(session: Session) -> Steps:
     """Plot the subjects so that similar shapes lie close together."""
-    chart = yield session.query("Placing the subjects", "embedding", folder=session.state["description"]["folder"])
+    chart = yield session.query("Placing the subjects", "embedding", folder=atlases.folder_of(session))
     scene.remove_plot(session.state.node_of("plot"))
     session.state.set_node("plot", scene.add_plot(chart))
     scene.show_plot(session.state.node_of("plot"))
@@ -89,16 +65,19 @@ def plot(session: Session) -> Steps:
 
 
 def _shown_atlas(session: Session) -> Steps:
-    template, known = session.state.node_of("template"), description(session)
-    if not (template and known and template.GetAttribute("AtlasCore.Atlas") == known["folder"]):
+    atlas, template = (yield from atlases.opened(session)), session.state.node_of("template")
+    if (
+        template is not scene.volume_in_view()
+        or not template
+        or template.GetAttribute(scene.TEMPLATE_OF) != atlas["folder"]
+    ):
         yield from show_atlas(session)
-    return session.state["description"]
+    return atlas
 
 
-def _fresh(session: Session) -> Path:
-    path = session.workspace / "overlay.nii.gz"
-    path.unlink(missing_ok=True)
-    return path
+def _fresh(session: Session, name: str = "overlay.nii.gz") -> Path:
+    (session.workspace / name).unlink(missing_ok=True)
+    return session.workspace / name
 
 
 def _lay_over(session: Session, choice: str, volume: Any) -> None:

@@ -1,31 +1,66 @@
-"""Segmenting one scan, and bringing the result into the scene."""
+"""Segmenting one scan, and taking the result back to the DICOM database."""
 
-import csv
+import tempfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import slicer
-import vtk
-
-from AtlasCoreLib import desktop, export, scene
-from AtlasCoreLib.jobs import Problem, Steps
+from AtlasCoreLib import desktop, export, results, scene, tasks
+from AtlasCoreLib.jobs import Problem, Question, Steps
 from AtlasCoreLib.session import Session
-from AtlasCoreLib.steps import cohort, reviewing
+from AtlasCoreLib.steps import atlases, cohort
 
-_SURFACE = "Closed surface"
-_FEW_BOXES = 4  # More than these would hide the scan, so they wait until their structure is clicked.
+_SERIES = "AtlasCore.Series"
+
+
+def choose_scan(session: Session, volume: Any, *, by_hand: bool = False) -> None:
+    """Choose a volume and show it. Output and channels follow its latest result, never another scan's."""
+    state = session.state
+    state["series"], state["scan_by_hand"] = None, by_hand
+    state.set_node("scan", volume)
+    state.set_node("segmentation", latest := next(reversed(results.made_on(volume)), None))
+    for name in state["channels"]:
+        state.set_node(f"channel{name}", latest and results.channel_of(latest, name))
+    if volume is not None and volume is not scene.volume_in_view():
+        scene.show(volume)
+    state.set_node("in_view", scene.volume_in_view())
+
+
+def choose_series(session: Session, series: dict[str, str]) -> None:
+    """Choose a series of the DICOM database in place of a volume."""
+    choose_scan(session, None, by_hand=True)
+    session.state["series"] = cohort.series_item(series)
+
+
+def choose_channel(session: Session, name: str, volume: Any) -> None:
+    """Choose the volume, or None, that is the scan's further channel of a name."""
+    session.state["channels"] = sorted({*session.state["channels"], name})
+    session.state.set_node(f"channel{name}", volume)
+    session.state["scan_by_hand"] = True  # Looking at the channel must not make it the scan.
+
+
+def follow_view(session: Session) -> None:
+    """Choose a volume that has come into view, unless a scan was chosen by hand and is not segmented yet."""
+    state, shown = session.state, scene.volume_in_view()
+    chosen = state["series"] or state.node_of("scan")
+    if shown is None or shown.GetAttribute(scene.TEMPLATE_OF) or (chosen and state["scan_by_hand"]):
+        return
+    if shown is not state.node_of("scan") and (not chosen or shown is not state.node_of("in_view")):
+        choose_scan(session, shown)
 
 
 def segment(session: Session) -> Steps:
-    """Segment the chosen scan."""
+    """Segment the chosen scan into the chosen output."""
     state = session.state
-    series, volume = state["series"], state.node_of("scan")
+    series, volume, node = state["series"], state.node_of("scan"), state.node_of("segmentation")
     if not series and volume is None:
         raise Problem("Choose a volume or a DICOM series to segment.")
-    yield from reviewing.open_atlas(session)
-    atlas = Path(state["description"]["folder"])
-    settings = state["segment_settings"] | _structures(session)
+    atlas = yield from atlases.opened(session)
+    folder, settings = Path(atlas["folder"]), session.settings(tasks.SEGMENT) | _structures(session, atlas)
+    if node and results.holds_own_work(node):
+        yield Question(
+            f"{node.GetName()} holds outlines that were drawn or corrected. They will be lost.", "Replace it"
+        )
+    agreed = node and results.digest(node)
 
     yield "Preparing the scan"
     if series:
@@ -34,108 +69,101 @@ def segment(session: Session) -> Steps:
     else:
         name, placed = volume.GetName(), export.in_world(volume)
         scan = export.write_volume(placed, session.workspace / "scan" / f"{cohort.safe_id(name)}.nrrd")
-    out, misfit = session.results_folder([scan, atlas / "atlas.json"], settings), None
+    channels = {channel: state.node_of(f"channel{channel}") for channel in atlas["channels"]}
+    files = {
+        channel: export.write_volume(export.in_world(further), session.workspace / "channels" / f"{channel}.nrrd")
+        for channel, further in channels.items()
+        if further
+    }
+    out, warning = session.results_folder([scan, folder / "atlas.json", *files.values()], settings), ""
+    flags = [word for channel, path in files.items() for word in ("--channel", f"{channel}={path}")]
     try:
-        yield session.command("Segmenting", "segment", scan, "--atlas", atlas, "--out", out, settings=settings)
+        yield session.command("Segmenting", "segment", scan, "--atlas", folder, "--out", out, *flags, settings=settings)
     except Problem as problem:
         # A scan that fits badly still has a result, which shows the user what went wrong.
         if not (problem.result and any(out.glob("*/labels.seg.nrrd"))):
             raise
-        misfit = problem
+        warning = str(problem)
     if series:
-        yield session.query("Loading the scan", "convert", scan=scan, out=session.workspace / "scan.nii.gz")
-        placed = volume = scene.load("vtkMRMLScalarVolumeNode", session.workspace / "scan.nii.gz", name)
-    yield from _load(session, out, name, volume, placed)
-    if misfit:
-        raise misfit
+        path = session.workspace / "scan.nii.gz"
+        yield session.query("Loading the scan", "convert", settings=settings, scan=scan, out=path)
+        placed = volume = scene.load(scene.VOLUME, path, name)
+        volume.SetAttribute(_SERIES, series["dicom"])
+
+    yield "Loading the segmentation"
+    if not scene.holds(volume):
+        raise Problem(f"{name} was removed from the scene during the run.")
+    if not scene.holds(node) or results.digest(node) != agreed:  # It may have been edited during the run.
+        node = scene.add(scene.SEGMENTATION, f"{name} segmentation")
+    results.set_channels(node, channels)
+    choose_scan(session, volume)
+    show_alone(session, node)
+    for channel in channels:
+        state.set_node(f"channel{channel}", results.channel_of(node, channel))
+    yield from results.load(out, node, volume, placed, warning)
+    if warning:
+        raise Problem("The result is shown, but it is doubtful.")
     return f"{name} is segmented. Look at the outlines before you use them."
 
 
-def point_at(session: Session, rows: list[int]) -> None:
-    """Show the boxes of some of the structures that were found, and go to the first."""
-    boxes = [session.state.node_of(f"box{row}") for row in range(len(session.state["structures_found"]))]
-    for row, box in enumerate(boxes):
-        if box:
-            box.SetDisplayVisibility(row in rows)
-    if rows and boxes[rows[0]]:
-        scene.jump_to(boxes[rows[0]])
+def show_alone(session: Session, node: Any) -> None:
+    """Make a segmentation the output, or None for a new one, and hide the module's others."""
+    session.state.set_node("segmentation", node)
+    if node is not None:
+        hide_results(session)
+        node.CreateDefaultDisplayNodes()
+        node.SetDisplayVisibility(True)
 
 
-def _structures(session: Session) -> dict[str, Any]:
-    known, left_out = session.state["description"]["structures"], session.state["left_out"]
+def show_result(session: Session, node: Any) -> None:
+    """Bring a result and its volume back into view."""
+    show_alone(session, node)
+    if (volume := results.source_of(node)) and volume is not scene.volume_in_view():
+        scene.show(volume)
+        session.state.set_node("in_view", volume)
+
+
+def hide_results(session: Session) -> None:
+    """Hide every result with its boxes, and the atlas's labels."""
+    for node in scene.nodes(scene.SEGMENTATION):
+        if results.record_of(node) or node is session.state.node_of("atlas_labels"):
+            node.SetDisplayVisibility(False)
+            results.point_at(node, [])
+
+
+def series_of(volume: Any) -> str:
+    """Give the UID of the series in the DICOM database that a volume was loaded from, or nothing."""
+    instances = (volume.GetAttribute("DICOM.instanceUIDs") or "").split()
+    return volume.GetAttribute(_SERIES) or (desktop.series_of_instance(instances[0]) if instances else "")
+
+
+def save_to_database(session: Session, node: Any, kind: str) -> Steps:
+    """Add a segmentation as it is now to its patient's study, as a "seg" or an "rtstruct"."""
+    volume = results.volume_of(node)
+    if not (uid := series_of(volume)):
+        raise Problem(f"{volume.GetName()} does not come from the DICOM database, so there is no study to add to.")
+    yield "Preparing the segmentation"
+    home, names = Path(tempfile.mkdtemp(dir=session.workspace)), export.Names()
+    # A parent transform may be a registration, or Slicer's own correction of a tilted series.
+    parent, placements = volume.GetParentTransformNode(), []
+    for frame in [parent, None] if parent else [None]:
+        image, place = export.in_frame(volume, frame), home / str(len(placements))
+        pair = {"image": image, "labels": export.label_map(node, image, names, frame)}
+        placements.append({role: export.write_volume(part, place / f"{role}.nrrd") for role, part in pair.items()})
+    arguments = {"series": export.gather_series(uid, home / "series"), "placements": placements, "kind": kind}
+    arguments |= {"names": export.write_names(names, home), "out": home / "result.dcm"}
+    written = yield session.query("Writing DICOM", "to_dicom", settings=session.settings(tasks.SEGMENT), **arguments)
+    desktop.add_to_database([home / "result.dcm"])
+    if not desktop.dicom_files(written["series"]):
+        raise Problem("Slicer's DICOM database did not take the file. Its error log has the details.")
+    return f"{node.GetName()} is in the DICOM database, as series {written['number']} of the scan's study."
+
+
+def _structures(session: Session, atlas: dict[str, Any]) -> dict[str, Any]:
+    known, left_out = atlas["structures"], session.state["left_out"]
     if not known:
-        raise Problem("This atlas has no labels. Build one from a cohort with labels.")
+        raise Problem("This atlas has no labels. Build one from scans with labels.")
     wanted = [label["value"] for label in known if label["value"] not in left_out]
     if not wanted:
         raise Problem("Tick at least one structure.")
-    return {"segment.structures": wanted} if left_out else {}
-
-
-def _load(session: Session, out: Path, name: str, volume: Any, placed: Any) -> Steps:
-    state, home = session.state, next(out.glob("*/labels.seg.nrrd")).parent
-    yield "Loading the segmentation"
-    point_at(session, [])
-    for earlier in filter(None, map(state.node_of, ("segmentation", "atlas_labels"))):
-        earlier.SetDisplayVisibility(False)
-    node = scene.load("vtkMRMLSegmentationNode", home / "labels.seg.nrrd", f"{name} segmentation")
-    node.SetNodeReferenceID(node.GetReferenceImageGeometryReferenceRole(), volume.GetID())
-    node.GetDisplayNode().SetOpacity2DFill(0.25)
-    yield "Loading the boxes"
-    boxes = {box.GetNthControlPointLabel(0): box for box in scene.load_boxes(home / "boxes.mrk.json")}
-    scene.put_in_folder(list(boxes.values()), f"{name} boxes")
-    if 1 in placed.GetImageData().GetDimensions():
-        _lift(node, list(boxes.values()), placed)
-
-    found = _volumes(out / "volumes.csv")
-    for row, structure in enumerate(found):
-        state.set_node(f"box{row}", boxes.get(structure["value"]))
-    state["structures_found"] = found
-    state["reports"] |= {"segment": str(out / "report.html")}
-    state.set_node("segmentation", node)
-    state.set_node("volumes", scene.load("vtkMRMLTableNode", out / "volumes.csv", f"{name} volumes"))
-    scene.show(volume)
-    point_at(session, list(range(len(found))) if len(found) <= _FEW_BOXES else [])
-    yield from _make_surfaces(node)
-
-
-def _make_surfaces(node: Any) -> Steps:
-    """Make one at a time, to keep the window alive. They are added together: Slicer expects all segments or none."""
-    segments = node.GetSegmentation()
-    surfaces = {name: vtk.vtkPolyData() for name in segments.GetSegmentIDs()}
-    for name, surface in surfaces.items():
-        yield f"Making the surface of {segments.GetSegment(name).GetName()}"
-        slicer.vtkSlicerSegmentationsModuleLogic.GetSegmentClosedSurfaceRepresentation(node, name, surface, False)
-    modifying = node.StartModify()
-    for name, surface in surfaces.items():
-        segments.GetSegment(name).AddRepresentation(_SURFACE, surface)
-    node.GetDisplayNode().SetPreferredDisplayRepresentationName3D(_SURFACE)
-    segments.InvokeEvent(segments.ContainedRepresentationNamesModified)
-    node.EndModify(modifying)
-    desktop.reset_3d_views()
-
-
-def _lift(segmentation: Any, boxes: list[Any], placed: Any) -> None:
-    """Take the results on a single slice back to where it lies: atlascore lays every 2D image into the plane z = 0."""
-    flat = slicer.util.arrayFromVTKMatrix(scene.ijk_to_ras(segmentation))
-    thin = placed.GetImageData().GetDimensions().index(1)
-    own = slicer.util.arrayFromVTKMatrix(scene.ijk_to_ras(placed))[:, [*(n for n in range(3) if n != thin), thin, 3]]
-    lift = scene.add("vtkMRMLTransformNode", "Lifting")
-    lift.SetMatrixTransformToParent(slicer.util.vtkMatrixFromArray(own @ np.linalg.inv(flat)))
-    for node in (segmentation, *boxes):
-        node.SetAndObserveTransformNodeID(lift.GetID())
-        node.HardenTransform()
-    scene.remove(lift)
-
-
-def _volumes(path: Path) -> list[dict[str, Any]]:
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        return [
-            {
-                "value": row["label"],
-                "name": row["name"],
-                "volume": float(row["volume"]),
-                "unit": row["unit"].replace("2", "²").replace("3", "³"),
-                "percentile": float(row["percentile"]) if row["percentile"] else None,
-            }
-            for row in csv.DictReader(file)
-        ]
+    return {"segment.structures": wanted} if len(wanted) < len(known) else {}

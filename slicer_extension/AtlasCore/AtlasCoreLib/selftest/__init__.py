@@ -1,0 +1,1 @@
+"""The test that runs in the application itself."""
