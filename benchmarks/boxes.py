@@ -25,6 +25,7 @@ REGISTRATIONS = {
     "staged affine": ["--engine", "affine", *STAGED],
     "default affine": ["--engine", "affine"],
 }
+BLIND = ["--set", "align_by_labels=false", "--set", "segment.correction=false"]
 RULES = ["lowest_ssd", "cumulative", "median", "majority"]
 
 
@@ -43,7 +44,7 @@ def build(train: Path, subjects: int, folder: Path) -> Path:
     rows = [[path, train / "labels" / path.name] for path in sorted((train / "images").iterdir())[:subjects]]
     with (folder / "cohort.csv").open("w", newline="") as file:
         csv.writer(file).writerows([["image", "labels"], *rows])
-    atlascore(folder / "atlas", "build", folder / "cohort.csv", "--preset", "fast")
+    atlascore(folder / "atlas", "build", folder / "cohort.csv", "--preset", "fast", *BLIND)
     return folder / "atlas"
 
 
