@@ -13,7 +13,8 @@ from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import halving
 
 _DRIFT = 5.5  # Voxels, over which the ratio of the scans' brightness may change.
-_STIFFNESS = 300.0  # Of the bending energy, against squared differences in units of their usual size.
+_STIFFNESS = 150.0  # Of the bending energy, against squared differences in units of their usual size.
+_UNSURE = 0.03  # Of the intensity range. Interpolation errs too, however clean the scans are.
 _OUTLIER = 4.0  # Times the usual difference.
 _STEPS = 25
 _GRAIN = 1.5  # Voxels.
@@ -37,6 +38,8 @@ def subtle_shift(pair: Pair, so_far: np.ndarray | None) -> Field:
     axes = np.flatnonzero(grid.spatial).tolist()
     mean = (fixed.voxels + moving.voxels) / 2
     counted = (mean > 0.02) & (pair.fixed_mask is None or pair.fixed_mask.voxels > 0)
+    # The outline of what was stripped away is a program's work, and differs from scan to scan.
+    counted &= Image(grid, np.minimum(fixed.voxels, moving.voxels) == 0).smoothed(1.5 * grid.finest).voxels < 0.05
     nodes = Field.zero(grid.coarsened(cells))
     if not counted.any():
         return nodes
@@ -70,7 +73,7 @@ def _weights(difference: Image, counted: np.ndarray) -> np.ndarray:
         for values in (difference.voxels, filters.convolve(difference.voxels, taps) / left)
     )
     nearby = Image(grid, np.square(difference.voxels / usual)).smoothed(grid.finest).voxels
-    return counted / (shared**2 * (1 + nearby / _OUTLIER**2))
+    return counted / ((shared**2 + _UNSURE**2) * (1 + nearby / _OUTLIER**2))
 
 
 def _slope(values: np.ndarray, axis: int) -> np.ndarray:
