@@ -13,7 +13,7 @@ from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.findings import Section
 from atlascore.geometry import Grid, Transform
-from atlascore.guidance.aligning import Goal, Labelled, align_to
+from atlascore.guidance.aligning import Goal, Labelled, align_newcomer
 from atlascore.intake import Entry, take_in
 from atlascore.io.cohorts.finding import Source
 from atlascore.io.files import folded
@@ -89,7 +89,7 @@ def _drafted(
     if old.manifest.guided and config.align_by_labels and config.engine == "diffeo":
         goal = run.keep("Reading the labels", partial(_goal, old, template))
         items = [Labelled(e.subject, assembly.labels_of(e), t) for e, t in zip(people.entries, transforms, strict=True)]
-        transforms = run.map("Aligning by labels", partial(align_to, goal, config), items)
+        transforms = run.map("Aligning by labels", partial(align_newcomer, goal, config), items)
     transforms = people.transforms(transforms)
 
     run.expect("Saving the atlas", 0.95 - share, (7 if update_template else 2) * saved + 3)

@@ -12,7 +12,7 @@ Manner = Literal["usual", "gentle", "stiff"]
 """How subjects are refined on a scan. Which serves best depends on the organ, so a build tries them."""
 MANNERS: tuple[Manner, ...] = get_args(Manner)
 
-_FEWEST_TO_LEARN_FROM, _ENOUGH_TO_LEARN_FROM, _MOST_TO_LEARN_FROM = 3, 6, 40
+_FEWEST_TO_LEARN_FROM, _ENOUGH_TO_LEARN_FROM, _MOST_TO_LEARN_FROM = 3, 4, 40
 _VOXELS_TO_LEARN_FROM = 18_000_000
 _LARGE = 1_000_000  # Voxels. In so much detail, the way through the template leaves more to refine.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from atlascore.config import Config
 from atlascore.evaluation.overlap import mean_dice
-from atlascore.geometry import Grid, Image, LabelMap, Transform, resample_labels
+from atlascore.geometry import Field, Grid, Image, LabelMap, Transform, resample_labels
 from atlascore.geometry.grid import Box, apply_matrix
 from atlascore.geometry.image import bounding_box
 from atlascore.guidance.drawings import Shades, channels, drawn, mean_drawn, shades_of
@@ -16,7 +16,7 @@ from atlascore.guidance.focus import focus_of
 from atlascore.guidance.gathering import Whereabouts, gathered
 from atlascore.registration.engines import Engine
 from atlascore.registration.pairs import Channel, Pair
-from atlascore.tasks import Runner, Stored
+from atlascore.tasks import Held, Runner, Stored
 from atlascore.templates.averaging import Average, mean_image
 from atlascore.templates.cohort import Cohort, Subject
 from atlascore.templates.mean import sharpened_target
@@ -89,6 +89,11 @@ def guide(
     return transforms
 
 
+def align_newcomer(goal: Stored[Goal], config: Config, item: Labelled) -> Transform:
+    """Take one subject through both rounds, towards a goal that stays as it is."""
+    return align_to(goal, config, replace(item, transform=Held(align_to(goal, config, item, quick=True))))
+
+
 def align_to(stored: Stored[Goal], config: Config, item: Labelled, *, quick: bool = False) -> Transform:
     """Deform a subject further in the focus: by its intensities, and by those labels that both it and the goal have."""
     goal, start, labels = stored.load(), item.transform.load(), item.labels and item.labels.load()
@@ -104,7 +109,9 @@ def align_to(stored: Stored[Goal], config: Config, item: Labelled, *, quick: boo
         more = channels(fixed, moving, _LABEL_WEIGHT)
     image = item.subject.on(grid.padded(_ROOM), start)[0]
     seen = goal.focus.voxels * item.subject.on(grid, start)[1]
-    pair = Pair(goal.image, image, Transform.identity(), LabelMap(grid, seen), quick=quick, channels=more)
+    # From a start with a field, the engine works on its finest levels only.
+    still = Transform.identity() if quick else Transform.deformable(np.eye(4), Field.zero(grid.coarsened(4)))
+    pair = Pair(goal.image, image, still, LabelMap(grid, seen), quick=quick, channels=more)
     if not seen.any() or (field := Engine(config)(pair).field) is None:
         return start
     moved = Transform.deformable(np.eye(4), field.sealed()).then(start, _nodes(start, field.grid))

@@ -21,8 +21,8 @@ from atlascore.kernels.sampling import sample_at
 _LEAST_SUPPORT = 0.03
 _BLUR = 0.35  # Of a ring's radius.
 _NEARBY = 3  # Units.
-_TURN = 0.15  # Radians by which a normal is jittered for learning.
-_GAIN = 0.15
+_TURN = 0.1  # Radians by which a normal is jittered for learning.
+_GAIN = 0.1
 
 SIDED = slice(0, 2)
 """The features that change sign when left and right are exchanged."""

@@ -61,7 +61,9 @@ class Lesson:
                 flipped = random.random(count) < 0.5
                 features[flipped, SIDED] *= -1
                 codes[:, flipped] = partners[codes[:, flipped]]
-            parts.append(Examples(features, codes, self.truth[claims.box][*claims.voxels[:, rows]] == claims.code))
+            parts.append(
+                Examples(features, codes, self.truth[claims.box][*claims.voxels[:, rows]] == claims.code, len(own))
+            )
         return Examples.joined(parts) if parts else None
 
 

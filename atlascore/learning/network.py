@@ -7,12 +7,12 @@ import numpy as np
 from atlascore.learning.claims import VOTED
 
 _WIDTHS = 96, 48
-_VOTE = 0.7
-_NOISE = 0.25
-_PASSES, _FEWEST_STEPS, _MOST_STEPS = 4, 200, 6000
+_VOTE = 0.7  # The share of the fusion's log-odds that a network starts from.
+_PASSES, _FEWEST_STEPS, _MOST_STEPS = 2.5, 200, 6000
 _BATCH = 256
 _RATE = 4e-3
-_DECAY = 0.3
+_DECAY, _NOISE = 0.3, 0.25
+_PLENTY = 300_000  # Distinct claims. With fewer, decay and noise grow.
 _DAMPING = 0.1
 
 
@@ -25,12 +25,16 @@ class Examples:
     codes: np.ndarray
     """(2, n): whose claim it is, and its rival."""
     right: np.ndarray
+    distinct: int
+    """How many claims they were drawn from."""
 
     @classmethod
     def joined(cls, parts: list["Examples"]) -> "Examples":
         """Put several together."""
         features, right = np.concatenate([p.features for p in parts]), np.concatenate([p.right for p in parts])
-        return cls(features, np.concatenate([part.codes for part in parts], axis=1), right)
+        return cls(
+            features, np.concatenate([part.codes for part in parts], axis=1), right, sum(p.distinct for p in parts)
+        )
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,8 @@ def train(examples: Examples, kinds: int, random: np.random.Generator) -> Networ
     for layer in (net.first, net.second, net.last[-1]):
         layer[:] = random.standard_normal(layer.shape) / np.sqrt(len(layer))
     voted = _VOTE * examples.features[:, VOTED].astype(np.float32)
-    noise = _NOISE * random.standard_normal((2 * _BATCH, count), np.float32)
+    scarcity = float(np.clip(_PLENTY / examples.distinct, 1, 10))
+    noise = _NOISE * scarcity**0.3 * random.standard_normal((2 * _BATCH, count), np.float32)
     for step in range(1, steps + 1):
         chosen = random.integers(len(rows), size=_BATCH)
         batch = rows.take(chosen, 0)
@@ -88,7 +93,9 @@ def train(examples: Examples, kinds: int, random: np.random.Generator) -> Networ
         rate = np.float32(_RATE * min(20 * step / steps, 1 - (step - 1) / steps))
         means += np.float32(0.1) * (slopes - means)
         squares += np.float32(0.01) * (slopes * slopes + np.float32(1e-10) - squares)
-        weights -= rate * (means / np.sqrt(squares / np.float32(1 - 0.99**step)) + np.float32(_DECAY) * weights)
+        weights -= rate * (
+            means / np.sqrt(squares / np.float32(1 - 0.99**step)) + np.float32(_DECAY * scarcity) * weights
+        )
         if step % 100 == 0:  # Numbers that fade to almost nothing slow a processor down.
             means[np.abs(means) < 1e-20] = 0
     first = whitening @ net.first

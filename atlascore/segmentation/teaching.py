@@ -27,8 +27,9 @@ _FOLDS = 3
 _EXAMPLES = 600_000
 _FEWEST_EXAMPLES = 5000
 _FEWEST_FOR_NETWORKS = 6
-_TRUST = 0.75
-_TRIAL_VOXELS, _TRIAL_SUBJECTS, _TRIAL_VOTERS = 3_000_000, (2, 8), 8
+_TRUST = 0.85
+_TRIAL_VOXELS, _TRIAL_SUBJECTS, _TRIAL_VOTERS = 3_000_000, (1, 8), 8
+_CROWDED_VOXELS, _CROWDED_SHARE = 600_000, 0.15
 _CLEAR_GAIN = 0.002  # Of Dice.
 
 
@@ -71,17 +72,22 @@ def teach(
     people = {scans[0].id: scans for scans in people_of(atlas.labelled)}
     folds = {own.id: n % _FOLDS for n, name in enumerate(lessons) for own in people[name]}
     correction = Correction(library.values, unit, radii, [], _TRUST, folds)
-    if len(lessons) >= _FEWEST_FOR_NETWORKS:
+    if (
+        len(lessons) >= _FEWEST_FOR_NETWORKS
+        and not runner.keep("Counting the borders", partial(_is_crowded, first)).load()
+    ):
         drawing = partial(_examples, library, correction, _EXAMPLES // len(lessons))
         examples = runner.map("Drawing examples", drawing, list(enumerate(lessons.values())))
         trained = [
             n.load() for n in runner.map("Training the correction", partial(_network, library, examples), range(_FOLDS))
         ]
+        runner.discard(examples)
         correction = replace(correction, networks=[network for network in trained if network] if all(trained) else [])
     marks = [
         m.load()
         for m in runner.map("Trying the correction", partial(_marks, library, correction), list(lessons.items()))
     ]
+    runner.discard(stored)
     dice = runner.keep("Saving the correction", partial(_save, folder, correction, marks)).load()
     return library.atlas.manifest, _told(library, dice, runner)
 
@@ -137,6 +143,12 @@ def _scale(misses: list[float], stored: Stored[Lesson | None]) -> tuple[float, n
     return scale_of(misses, _loaded(stored).evidence)
 
 
+def _is_crowded(stored: Stored[Lesson | None]) -> bool:
+    """Tell a scan that is borders throughout, as a whole brain at 1 mm is. Networks add half to its time, and little else."""
+    contested = _loaded(stored).evidence.counted.shares[1] > 0
+    return bool(contested.sum() > _CROWDED_VOXELS and contested.mean() > _CROWDED_SHARE)
+
+
 def _examples(
     library: Library, correction: Correction, most: int, item: tuple[int, Stored[Lesson | None]]
 ) -> Examples | None:
@@ -159,7 +171,7 @@ def _network(library: Library, stored: list[Stored[Examples | None]], fold: int)
 def _marks(library: Library, correction: Correction, item: tuple[str, Stored[Lesson | None]]) -> _Marks:
     lesson = _loaded(item[1])
     both = replace(correction, networks=[]), correction.without(item[0])
-    results = [corrected(library, each, lesson.evidence) for each in both]
+    results = [corrected(library, each, lesson.evidence) for each in both[: 1 + bool(correction.networks)]]
     signs = [signs_of(fused, lesson.evidence.counted, len(lesson.sizes)) for fused in results]
     return _Marks(np.array([lesson.dice(fused.codes[0]) for fused in results]), np.array(signs))
 
