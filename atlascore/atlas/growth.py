@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from atlascore.atlas import assembly, members, shared_files
-from atlascore.atlas.stored import Atlas, Manifest
+from atlascore.atlas.stored import FORMAT, Atlas, Manifest
 from atlascore.atlas.survey import GAPS, survey
 from atlascore.atlas.template_update import with_new_template
 from atlascore.atlas.updates import publish
@@ -34,6 +34,7 @@ def grow(
 ) -> None:
     """Draft every file that new subjects change, and then put all of those in place at once."""
     manifest, sections = _drafted(old, sources, names | old.label_names, update_template, run, config)
+    manifest = manifest.model_copy(update={"format": FORMAT})
     manifest, gaps = survey(Atlas(old.folder, manifest, run.draft), run.draft, run)
     new, sections = Atlas(old.folder, manifest, run.draft), [s for s in sections if s.title != GAPS] + gaps
     run.keep("Writing the report", partial(shared_files.write_index, run.draft, new, sections))

@@ -44,8 +44,11 @@ from atlascore.templates.cohort import STAND_IN
 from atlascore.templates.person import by_person
 from atlascore.templates.probabilities import Votes
 
-FORMAT = 1
-"""Raise it with any change that an earlier release would misread, and keep reading every earlier one."""
+FORMAT = 2
+"""Raise it with any change that an earlier release would misread, and keep reading every earlier one.
+
+Format 1 has no channels, persons, norms, guidance, mirror or undrawn labels, and a correction of version 1.
+"""
 
 _WEIGHTS = "channels.weights"
 ChannelName = Annotated[str, StringConstraints(pattern=f"^{CHANNEL_NAME}$")]

@@ -6,6 +6,7 @@ import numpy as np
 
 from atlascore.config import Config
 from atlascore.geometry import Image, LabelMap, Transform
+from atlascore.geometry.grid import apply_matrix
 from atlascore.geometry.image import bounding_box
 from atlascore.kernels import filters
 from atlascore.registration.engines import Engine
@@ -18,6 +19,7 @@ from atlascore.templates.newcomers import Template, fit_to
 _MARGIN = 0.4  # Of the radius of a ball with the structures' volume.
 _LEAST_MARGIN = 6  # Voxels of the finest axis.
 _NEARLY_ALL = 0.4
+_AGREEING = 1.5  # Voxels.
 
 
 def focus_of(labels: LabelMap, core: LabelMap) -> LabelMap:
@@ -39,7 +41,7 @@ def refocus(template: Template, focus: LabelMap, config: Config, subject: Subjec
     """Register a subject again, to the focus alone. The result means nothing far from the focus.
 
     What surrounds a structure can lead the `whole` registration astray. So it is continued, and also begun anew from
-    its own pose in the focus and from a search. The best fit in the focus wins.
+    its own pose in the focus. If those two disagree, a search is added. The best fit in the focus wins.
     """
     mean, core = template.load()
     if not focus.voxels.any() or share_of(focus, mean, core) > _NEARLY_ALL:
@@ -47,10 +49,14 @@ def refocus(template: Template, focus: LabelMap, config: Config, subject: Subjec
     box = bounding_box(focus.voxels > 0, 2)
     mean, core, focus = mean.cropped(box), core.cropped(box), focus.cropped(box)
     pair = subject.paired(sharpened_target(Held(Average(mean, core.voxels)))[0], focus.voxels, whole)
-    centre = np.argwhere(focus.voxels).mean(0) @ focus.grid.to_world[:3, :3].T + focus.grid.origin
+    points = apply_matrix(focus.grid.to_world, np.argwhere(focus.voxels)[::7])
+    centre = points.mean(0)
     matrix = whole.matrix.copy()
     matrix[:3, 3] = whole.points(centre[None])[0] - matrix[:3, :3] @ centre
     affine = Engine(config.updated({"engine": "affine"}))(replace(pair, start=Transform.affine(matrix), quick=True))
-    found = [Engine(config)(replace(pair, start=start)) for start in (whole, affine, None)]
+    found = [Engine(config)(replace(pair, start=start)) for start in (whole, affine)]
+    apart = (found[0].points(points) - found[1].points(points)) @ focus.grid.to_index[:3, :3].T
+    if np.median(np.linalg.norm(apart, axis=1)) > _AGREEING:
+        found.append(Engine(config)(replace(pair, start=None)))
     fits = [fit_to(Held((mean, focus)), config.metric, subject, each) for each in found]
     return found[int(np.argmax(fits))]

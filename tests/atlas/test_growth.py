@@ -180,7 +180,7 @@ def test_the_atlas_gives_the_settings_but_never_the_scheduler(atlas):
 
 
 def test_a_newer_format_is_refused(atlas, unseen_2d):
-    (atlas / "atlas.json").write_text('{"format": 2}')
+    (atlas / "atlas.json").write_text('{"format": 3}')
     with pytest.raises(InputError, match="Install a newer atlascore"):
         add(unseen_2d, atlas)
 

@@ -45,7 +45,17 @@ def test_a_released_atlas_segments_and_grows(stored, unseen_2d, tmp_path):
     found, truth = result.folder / "phantom10/labels.nii.gz", unseen_2d / "labels/phantom10.nii.gz"
     assert mean_dice(read_labels(found), read_labels(truth)) > 0.85
     atlascore.add(unseen_2d / "images", stored, labels=unseen_2d / "labels", update_template=True)
-    assert len(Atlas.open(stored).labelled) == 8
+    assert (len(Atlas.open(stored).labelled), Atlas.open(stored).manifest.format) == (8, FORMAT)
+
+
+def test_a_released_correction_still_improves_on_the_fusion(stored, unseen_2d, tmp_path):
+    def errors(correction):
+        config = atlascore.Config().updated({"segment.correction": correction})
+        folder = atlascore.segment(unseen_2d / "images", stored, tmp_path / str(correction), config=config).folder
+        pairs = ((folder / f"{n}/labels.nii.gz", unseen_2d / f"labels/{n}.nii.gz") for n in ("phantom10", "phantom11"))
+        return sum(np.count_nonzero(read_labels(found).voxels != read_labels(truth).voxels) for found, truth in pairs)
+
+    assert errors(True) < errors(False)
 
 
 def test_an_atlas_of_a_newer_format_is_refused(stored):
