@@ -144,7 +144,7 @@ def _scale(misses: list[float], stored: Stored[Lesson | None]) -> tuple[float, n
 
 
 def _is_crowded(stored: Stored[Lesson | None]) -> bool:
-    """Tell a scan that is borders throughout, as a whole brain at 1 mm is. Networks add half to its time, and little else."""
+    """Tell a scan that is all borders, as a brain at 1 mm is. Networks add half to its time, and little else."""
     contested = _loaded(stored).evidence.counted.shares[1] > 0
     return bool(contested.sum() > _CROWDED_VOXELS and contested.mean() > _CROWDED_SHARE)
 
