@@ -1,6 +1,7 @@
 """The region that matters, and the second placing of a scan on it."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _MARGIN = 0.4  # Of the radius of a ball with the structures' volume.
 _LEAST_MARGIN = 6  # Voxels of the finest axis.
 _NEARLY_ALL = 0.4
 _AGREEING = 1.5  # Voxels.
+_CONVINCING = 0.4  # A fit.
 
 
 def focus_of(labels: LabelMap, core: LabelMap) -> LabelMap:
@@ -41,7 +43,7 @@ def refocus(template: Template, focus: LabelMap, config: Config, subject: Subjec
     """Register a subject again, to the focus alone. The result means nothing far from the focus.
 
     What surrounds a structure can lead the `whole` registration astray. So it is continued, and also begun anew from
-    its own pose in the focus. If those two disagree, a search is added. The best fit in the focus wins.
+    its own pose in the focus. If those disagree or fit poorly, a search is added. The best fit in the focus wins.
     """
     mean, core = template.load()
     if not focus.voxels.any() or share_of(focus, mean, core) > _NEARLY_ALL:
@@ -55,8 +57,9 @@ def refocus(template: Template, focus: LabelMap, config: Config, subject: Subjec
     matrix[:3, 3] = whole.points(centre[None])[0] - matrix[:3, :3] @ centre
     affine = Engine(config.updated({"engine": "affine"}))(replace(pair, start=Transform.affine(matrix), quick=True))
     found = [Engine(config)(replace(pair, start=start)) for start in (whole, affine)]
+    fit = partial(fit_to, Held((mean, focus)), config.metric, subject)
     apart = (found[0].points(points) - found[1].points(points)) @ focus.grid.to_index[:3, :3].T
-    if np.median(np.linalg.norm(apart, axis=1)) > _AGREEING:
-        found.append(Engine(config)(replace(pair, start=None)))
-    fits = [fit_to(Held((mean, focus)), config.metric, subject, each) for each in found]
-    return found[int(np.argmax(fits))]
+    best = max(found, key=fit)
+    if np.median(np.linalg.norm(apart, axis=1)) <= _AGREEING and fit(best) >= _CONVINCING:
+        return best
+    return max(best, Engine(config)(replace(pair, start=None)), key=fit)
