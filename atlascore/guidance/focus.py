@@ -43,7 +43,7 @@ def refocus(template: Template, focus: LabelMap, config: Config, subject: Subjec
     """Register a subject again, to the focus alone. The result means nothing far from the focus.
 
     What surrounds a structure can lead the `whole` registration astray. So it is continued, and also begun anew from
-    its own pose in the focus. If those disagree or fit poorly, a search is added. The best fit in the focus wins.
+    its own pose in the focus. Unless both confirm it and fit well, a search is added. The best fit there wins.
     """
     mean, core = template.load()
     if not focus.voxels.any() or share_of(focus, mean, core) > _NEARLY_ALL:
@@ -58,8 +58,8 @@ def refocus(template: Template, focus: LabelMap, config: Config, subject: Subjec
     affine = Engine(config.updated({"engine": "affine"}))(replace(pair, start=Transform.affine(matrix), quick=True))
     found = [Engine(config)(replace(pair, start=start)) for start in (whole, affine)]
     fit = partial(fit_to, Held((mean, focus)), config.metric, subject)
-    apart = (found[0].points(points) - found[1].points(points)) @ focus.grid.to_index[:3, :3].T
+    apart = [(each.points(points) - whole.points(points)) @ focus.grid.to_index[:3, :3].T for each in found]
     best = max(found, key=fit)
-    if np.median(np.linalg.norm(apart, axis=1)) <= _AGREEING and fit(best) >= _CONVINCING:
+    if np.median(np.linalg.norm(apart, axis=2), 1).max() <= _AGREEING and fit(best) >= _CONVINCING:
         return best
     return max(best, Engine(config)(replace(pair, start=None)), key=fit)
