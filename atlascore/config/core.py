@@ -13,7 +13,7 @@ class AffineSettings(Settings):
     optimiser: Literal["local", "staged"] = "local"
     """local follows the metric from several starts; staged is Prada and Grupp's sequence by global correlation."""
     search: Literal["none", "near", "wide"] = "near"
-    """Rotations to start from: none, up to about 45 degrees, or also every quarter and half turn."""
+    """Turns that placing tries: none; all, favouring the headers' pose; or more of them, without that favour."""
 
 
 class DiffeoSettings(Settings):

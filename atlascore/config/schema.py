@@ -39,7 +39,7 @@ class Config(Settings):
     fusion: Literal["joint", "vote", "weighted", "staple", "single"] = "joint"
     """How the atlas subjects' labels are merged on a new scan."""
     metric: Literal["correlation", "mutual_information"] = "correlation"
-    """Similarity for engines rigid, affine and diffeo. Choose mutual_information when contrasts differ."""
+    """Similarity for engines rigid, affine and diffeo. Where contrasts are found to differ, correlation adapts."""
     bias_correction: bool = False
     """Remove slow intensity drift from each scan with N4 before registering it."""
     align_by_labels: bool = True

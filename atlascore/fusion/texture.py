@@ -9,7 +9,6 @@ UNIT = 1024
 
 _SURROUND = 4.0  # Voxels.
 _FLATTENING = 0.25
-_LEVELS = 48
 
 
 def texture_of(scan: Image) -> np.ndarray:
@@ -29,17 +28,6 @@ def texture_like(aligned: Image, texture: np.ndarray, covered: np.ndarray) -> np
         return np.zeros_like(texture)
     gain = wanted.std() / max(own.std(), 1e-3)
     return _scaled(flattened, gain, wanted.mean() - gain * own.mean())
-
-
-def in_contrast_of(scan: Image, aligned: Image, covered: np.ndarray) -> Image:
-    """Replace each intensity of `aligned` by the scan's mean where it occurs, for scans of another contrast."""
-    levels = np.rint(aligned.voxels[covered] * _LEVELS).astype(np.intp)
-    counts = np.bincount(levels)
-    seen = np.flatnonzero(counts)
-    if len(seen) == 0:
-        return aligned
-    means = np.bincount(levels, scan.voxels[covered])[seen] / counts[seen]
-    return Image(aligned.grid, np.interp(aligned.voxels, seen / _LEVELS, means))
 
 
 def _flattened(image: Image) -> tuple[np.ndarray, np.ndarray]:

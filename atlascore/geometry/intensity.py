@@ -6,6 +6,8 @@ import numpy as np
 
 from atlascore.geometry.image import Image, Layer
 
+_LEVELS = 48
+
 
 @dataclass(frozen=True)
 class Window:
@@ -39,6 +41,17 @@ class Window:
         scaled *= np.float32(1 / (self.high - self.low))
         channels = {name: Layer(np.clip(own.voxels, 0, 1.25), own.known) for name, own in image.channels.items()}
         return Image(image.grid, np.clip(scaled, 0, 1.25, out=scaled), channels)
+
+
+def in_contrast_of(scan: Image, aligned: Image, covered: np.ndarray) -> Image:
+    """Replace each intensity of `aligned` by the scan's mean where it occurs, for scans of another contrast."""
+    levels = np.rint(aligned.voxels[covered] * _LEVELS).astype(np.intp)
+    counts = np.bincount(levels)
+    seen = np.flatnonzero(counts)
+    if len(seen) == 0:
+        return aligned
+    means = np.bincount(levels, scan.voxels[covered])[seen] / counts[seen]
+    return Image(aligned.grid, np.interp(aligned.voxels, seen / _LEVELS, means))
 
 
 def normalised(image: Image) -> Image:

@@ -45,7 +45,7 @@ def rigid_part(matrix: np.ndarray, centre: np.ndarray) -> np.ndarray:
 
 
 def fitted_to_points(here: np.ndarray, there: np.ndarray, ndim: int, *, scaling: bool) -> np.ndarray:
-    """Give the 4x4 turn, shift and perhaps scaling that best takes points (n, 3) to others (Umeyama 1991).
+    """Give the 4x4 turn, shift and perhaps scaling that best takes points (n, 3) to others.
 
     Points too few or too nearly in line to fix a turn give a shift alone.
     """

@@ -28,7 +28,7 @@ def register(pair: Pair, config: Config) -> Transform:
         return import_module("atlascore.registration.staged").register(pair, config)
     matrix, rigid = pair.matrix, config.engine == "rigid"
     for number, level in enumerate(useful(pyramid(pair), final=not pair.quick)):
-        climber = Climber(metrics_for(pair, config)[0](level, coarse=True))
+        climber = Climber(metrics_for(pair, config)[-1](level, coarse=True))
         count, length = (16, 0.4) if number == 0 else (10 if pair.quick else 25, 0.25)
         matrix = climber.climb(matrix, count, length, rigid=rigid)
     return Transform.affine(matrix)

@@ -7,6 +7,7 @@ import SimpleITK as sitk
 
 from atlascore.config import Config
 from atlascore.geometry import Field, Grid, Image, Transform, resample
+from atlascore.geometry.intensity import in_contrast_of
 from atlascore.geometry.itk import array_to_itk
 from atlascore.kernels.jit import cores
 from atlascore.registration.moments import counted
@@ -45,6 +46,8 @@ def _comparable(pair: Pair) -> Pair:
     """
     assert pair.moving_mask is not None
     shared = (pair.moving_mask.voxels > 0) & counted(pair.fixed_mask, pair.fixed.grid)
+    if pair.unlike:
+        return replace(pair, moving=in_contrast_of(pair.fixed, pair.moving, shared))
     thinning = np.count_nonzero(shared) // _MOST_COMPARED + 1
     fixed, moving = (image.voxels[shared][::thinning] for image in (pair.fixed, pair.moving))
     if len(fixed) == 0:

@@ -17,6 +17,8 @@ from atlascore.registration.pyramid import channel_pyramid, pyramid
 _ITERATIONS = {"fast": [15, 12, 6], "default": [25, 30, 18], "best": [40, 40, 40]}
 _LARGE = 200_000
 """On a level of more voxels the field has a node for every second one, which costs an eighth and fits as well."""
+_HUGE = 1_500_000
+"""A quick registration leaves out a finest level of more voxels."""
 _MEMORY = 0.95
 """Share of the running mean of squared gradients that a step keeps."""
 _WORTH_A_LEAP = 1.03
@@ -37,7 +39,7 @@ def register(pair: Pair, config: Config) -> Transform:
     channels = [(channel.weight, channel_pyramid(pair, channel)) for channel in pair.channels]
     if pair.quick:
         counts = [(count + 1) // 2 for count in counts]
-        if levels[-1].fixed.grid.size > _LARGE and len(levels) > 1:
+        if levels[-1].fixed.grid.size > _HUGE and len(levels) > 1:
             levels = levels[:-1]
 
     @cache

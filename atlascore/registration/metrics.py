@@ -204,9 +204,10 @@ METRICS: dict[str, type[Metric]] = {
 
 
 def metrics_for(pair: Pair, config: Config) -> list[type[Metric]]:
-    """Give the configured metric or, in place of correlation for unlike contrasts, two. An affine fit takes the first.
+    """Give the configured metric or, in place of correlation for unlike contrasts, two.
 
-    Of those, the first follows edges whatever the drift, and the second knows which side of an edge is which.
+    The first follows edges whatever the drift, and serves the search. The last knows which side of an edge is which,
+    and serves the affine fit. A deformation takes both.
     """
     if pair.unlike and config.metric == "correlation":
         return [UnsignedCorrelation, MutualInformation]

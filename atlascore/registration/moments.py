@@ -31,6 +31,14 @@ def counted(mask: LabelMap | None, grid: Grid, matrix: np.ndarray | None = None)
     return resample_labels(mask, grid, None if matrix is None else Transform.affine(matrix), linear=False).voxels > 0
 
 
+def blanked(image: Image, mask: LabelMap | None) -> Image:
+    """Make a prepared image, and its channels, empty where they do not count."""
+    if mask is None:
+        return image
+    kept = counted(mask, image.grid)
+    return image.changed(lambda own: own.voxels * kept)
+
+
 @dataclass(frozen=True)
 class Moments:
     """Mean and covariance of the world positions of an image's foreground."""

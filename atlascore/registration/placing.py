@@ -25,6 +25,8 @@ _SUSPECT, _SUSPECT_IF_SMALL, _SMALL = 0.55, 0.3, 0.6
 """That fit is tried from this share on, or from the second if the scan has at most the third of the other's volume."""
 _SURELY_ALIKE, _UNLIKE = 0.6, 0.12
 """Of the agreement in sign. Below the first, the scans are placed again without regard to sign."""
+_CLOSE = 0.75
+"""So they are if a rival scores this share of the best."""
 _APART = 0.5
 """A rival puts the content at least this share of its radius elsewhere."""
 
@@ -78,6 +80,11 @@ class _Reading:
     def matrix(self) -> np.ndarray:
         return self.found[0].matrix
 
+    def rival(self, best: Pose, others: list[Pose]) -> float:
+        """Give the score of the best pose elsewhere, as a share of the best one's."""
+        apart = (pose.score for pose in others if self.poses.gap(pose, best) > _APART)
+        return max(apart, default=0) / max(best.score, 1e-6)
+
 
 def place(pair: Pair, config: Config) -> Placement:
     """Search for the affine start or, from a start that the user gave, fit one."""
@@ -99,7 +106,6 @@ def place(pair: Pair, config: Config) -> Placement:
     start = Transform.affine(np.linalg.inv(best.matrix) if swapped else best.matrix)
     stripped = _other(reading.stripped) if swapped and reading.stripped else reading.stripped
     others = reading.found if pair.start is None else poses.fitted([pose.matrix for pose in poses.rough()])
-    rival = max((pose.score for pose in others if poses.gap(pose, best) > _APART), default=0)
     return Placement(
         pair.start if pair.start and pair.start.field else start,
         stripped,
@@ -107,7 +113,7 @@ def place(pair: Pair, config: Config) -> Placement:
         poses.pair.unlike,
         best.turn,
         best.score,
-        rival / max(best.score, 1e-6),
+        reading.rival(best, others),
         poses.mirrored().score / max(best.score, 1e-6),
         pair.start is not None,
         (_kept(level.fixed, level.fixed_mask), _kept(level.moving, level.moving_mask)),
@@ -117,7 +123,9 @@ def place(pair: Pair, config: Config) -> Placement:
 def _with_contrast(pair: Pair, config: Config) -> _Reading:
     """Read the pair as of one contrast or, if it plainly is not, without regard to the sign of its edges."""
     reading = _read(pair, config)
-    if config.metric != "correlation" or pair.unlike or _agreement(reading) >= _SURELY_ALIKE:
+    if config.metric != "correlation" or pair.unlike:
+        return reading
+    if _agreement(reading) >= _SURELY_ALIKE and reading.rival(reading.found[0], reading.found) < _CLOSE:
         return reading
     other = _read(replace(pair, unlike=True), config, reading.poses)
     better = other.found[0].score >= 0.95 * other.poses.judged(reading.matrix).score

@@ -44,8 +44,8 @@ class Poses:
         self._starts: Starts = (
             earlier._starts if earlier else Starts(self.levels[-1], config.affine.search, scaling=not self._rigid)
         )
-        self._climbers = [Climber(kind(level, coarse=True)) for level in self.levels]
         self._judged = max(sum(level.fixed.grid.size <= _JUDGING_VOXELS[self._ndim] for level in self.levels), 1)
+        self._climbers = [Climber(kind(level, coarse=True)) for level in self.levels[: self._judged]]
         # Small windows tell poses apart better than the large ones that draw them in.
         self._judges = [kind(self.levels[number], coarse=False) for number in (0, self._judged - 1)]
 
@@ -58,7 +58,7 @@ class Poses:
         """Give the best distinct results of fitting all parameters, the best first."""
         matrices = [self._climbers[0].climb(matrix, 16, 0.4, rigid=self._rigid) for matrix in matrices]
         matrices = [pose.matrix for pose in self._best(matrices, 1, _FINALISTS)]
-        for climber in self._climbers[1 : self._judged]:
+        for climber in self._climbers[1:]:
             matrices = [climber.climb(matrix, 10, 0.25, rigid=self._rigid) for matrix in matrices]
         return self._best(matrices, 1, _FINALISTS)
 
@@ -68,9 +68,13 @@ class Poses:
         return self.fitted([self._best(matrices, 0, 1)[0].matrix])[0]
 
     def polished(self, pose: Pose) -> Pose:
-        """Go on through the levels that are too costly for several poses."""
-        for climber in self._climbers[self._judged :]:
-            pose = replace(pose, matrix=climber.climb(pose.matrix, 10, 0.25, rigid=self._rigid))
+        """Go on through the levels that are too costly for several poses. Unlike contrasts get a finer metric."""
+        kind = metrics_for(self.pair, self._config)[-1]
+        for level in self.levels[max(len(self.levels) - 2, 0) if self.pair.unlike else self._judged :]:
+            climber = Climber(kind(level, coarse=True))
+            pose = replace(
+                pose, matrix=climber.climb(pose.matrix, 16 if self.pair.unlike else 10, 0.3, rigid=self._rigid)
+            )
         return pose
 
     def judged(self, matrix: np.ndarray, judge: int = 1) -> Pose:

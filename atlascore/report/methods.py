@@ -36,7 +36,7 @@ _METRICS = {"correlation": "local correlation", "mutual_information": "mutual in
 _DEFORMATIONS = {
     "diffeo": "a diffeomorphism, composed from coarse to fine of small steps that raise {metric} (step "
     "{config.diffeo.step:g}, gradient smoothing {config.diffeo.gradient_sigma:g} and field smoothing "
-    "{config.diffeo.field_sigma:g} voxels)",
+    "{config.diffeo.field_sigma:g} voxels), and of a discrete search by self-similarity where that fitted better",
     "tps": "a thin-plate spline (Bookstein 1989) fitted by mutual information (Park et al. 2005)",
     "demons": "diffeomorphic demons (Vercauteren et al. 2009)",
     "facet": "the hierarchical facet model (Chen 2002)",

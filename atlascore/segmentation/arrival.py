@@ -10,10 +10,12 @@ from atlascore.errors import Failure, InputError
 from atlascore.fusion.channels import textures_of
 from atlascore.fusion.texture import texture_of
 from atlascore.geometry import Grid, Image, LabelMap, Transform
+from atlascore.geometry.intensity import normalised
 from atlascore.guidance.focus import refocus
 from atlascore.intake import Trimmed, read_channels, read_trimmed, read_whole
 from atlascore.io.cohorts.finding import Source
 from atlascore.registration.engines import Engine
+from atlascore.registration.moments import blanked
 from atlascore.segmentation.library import SCAN_FAULTS, Library
 from atlascore.segmentation.placing import Placed
 from atlascore.tasks import Held, Stored
@@ -75,7 +77,9 @@ def locate(library: Library, template: Template, subject: Subject, view: Grid) -
     fit, focus = fit_to(template, metric, subject, transform), library.focus.load()
     if focus and Engine(config).deformable:
         transform = refocus(template, focus, config, subject, transform)
-    return Arrival(subject.image.load(), whole.mask, transform, view, None, fit, whole.notes, whole.flags, whole.unlike)
+    # What the atlas was stripped of would set the scan's range of intensities, and mislead a learned correction.
+    image = normalised(blanked(subject.image.load(), whole.mask)) if whole.stripped else subject.image.load()
+    return Arrival(image, whole.mask, transform, view, None, fit, whole.notes, whole.flags, whole.unlike)
 
 
 def place(library: Library, stored: Stored[Arrival | Failure], without: Member | None = None) -> Placed | None:
@@ -87,7 +91,7 @@ def place(library: Library, stored: Stored[Arrival | Failure], without: Member |
     if not Placed.is_workable(scan.image.grid, box):
         return None
     subjects = library.most_like(region.likeness(scan.image, scan.from_template), without)
-    block, levels = scan.image.cropped(box), region.levels(scan.image, scan.from_template)
+    block, levels = blanked(scan.image.cropped(box), scan.mask), region.levels(scan.image, scan.from_template)
     to_template = scan.from_template.inverse()
     textures = texture_of(block), levels, textures_of(block)
     return Placed(scan.image, scan.mask, box, to_template, subjects, *textures, scan.unlike)

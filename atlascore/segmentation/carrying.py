@@ -10,14 +10,16 @@ from atlascore.config import Config
 from atlascore.evaluation.misfits import misfits
 from atlascore.fusion.channels import textures_like
 from atlascore.fusion.effort import Manner, refining
-from atlascore.fusion.texture import in_contrast_of, texture_like
+from atlascore.fusion.texture import texture_like
 from atlascore.fusion.votes import ABSENT, BACKGROUND, Vote, abstaining
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample, resample_labels
 from atlascore.geometry.content import field_of_view
+from atlascore.geometry.intensity import in_contrast_of
 from atlascore.geometry.pose import rigid_part
 from atlascore.geometry.resampling import coverage
 from atlascore.registration.engines import Engine, for_contrast
 from atlascore.registration.metrics import similarity
+from atlascore.registration.moments import blanked
 from atlascore.registration.pairs import Pair
 from atlascore.segmentation.placing import Placed
 from atlascore.tasks import Stored
@@ -60,13 +62,12 @@ def carry(scan: Placed, exemplar: Exemplar, config: Config, manner: Manner | Non
     if manner:
         transform = _refined(scan, block, exemplar, transform, config, manner)
     image, codes = (
-        resample(exemplar.image, block.grid, transform),
+        blanked(resample(exemplar.image, block.grid, transform), scan.mask),
         resample_labels(exemplar.codes, block.grid, transform),
     )
     if exemplar.view.size > exemplar.image.grid.size and not codes.voxels.all():
-        codes.voxels[
-            (codes.voxels == ABSENT) & coverage(field_of_view(exemplar.image, exemplar.view), block.grid, transform)
-        ] = BACKGROUND
+        known = coverage(field_of_view(exemplar.image, exemplar.view), block.grid, transform)
+        codes.voxels[(codes.voxels == ABSENT) & known] = BACKGROUND
     covered = codes.voxels != ABSENT
     fit = similarity(block, image, None, config.metric, covered)
     difference, channels = 0.0, textures_like(image, scan.channels, covered)

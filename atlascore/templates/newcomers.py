@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from atlascore.config import Config
-from atlascore.evaluation.doubts import doubts, remarks
+from atlascore.evaluation.doubts import Signs, doubts, remarks
 from atlascore.geometry import Image, LabelMap, Transform
 from atlascore.registration.engines import Engine
 from atlascore.registration.metrics import fit_of
@@ -26,6 +26,8 @@ class Newcomer:
     """From points of the template to points of the subject."""
     mask: LabelMap | None
     """What counts of the subject: its own mask, less whatever it or the template was stripped of."""
+    stripped: bool
+    """Whether the template lacks something that the subject shows."""
     unlike: bool
     notes: list[str]
     flags: list[str]
@@ -41,9 +43,10 @@ def join(template: Template, config: Config, subject: Subject) -> Newcomer:
     fixed, _ = sharpened_target(Held(Average(mean, core.voxels)))  # As the atlas's own subjects saw it.
     engine, pair = Engine(config), subject.paired(fixed, core.voxels, None)
     placement = engine.place(pair)
-    transform = engine(placement.on(pair))
-    found = remarks(placement, _NAMES), doubts(pair, placement, transform, _NAMES)
-    return Newcomer(transform, placement.moving_mask(pair, transform), placement.unlike, *found)
+    transform = engine(placed := placement.on(pair))
+    flags = doubts(Signs.of(placed, placement, transform), _NAMES, config, startable=False)
+    mask, stripped = placement.moving_mask(pair, transform), placement.stripped == "fixed"
+    return Newcomer(transform, mask, stripped, placement.unlike, remarks(placement, _NAMES), flags)
 
 
 def fit_to(template: Template, metric: str, subject: Subject, transform: Transform) -> float:

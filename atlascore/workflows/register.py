@@ -9,7 +9,7 @@ import numpy as np
 from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.evaluation.checks import overlap_table, registration_checks
-from atlascore.evaluation.doubts import doubts, remarks
+from atlascore.evaluation.doubts import Signs, doubts, remarks
 from atlascore.geometry import Image, Transform, resample, resample_covered, resample_labels
 from atlascore.geometry.pose import fitted_to_points, rigid_part
 from atlascore.geometry.resampling import coverage
@@ -81,7 +81,7 @@ def register(
             transform, names = found.load().finished(pair.fixed.grid), ("the fixed scan", "the moving scan")
             for note in remarks(placement, names):
                 run.note(note)
-            flags = doubts(pair, placement, transform, names)
+            flags = doubts(Signs.of(pair, placement, transform), names, config)
             for flag in flags:
                 run.note(flag, warning=True)
             run.expect("Saving", 0.2, 3)

@@ -10,10 +10,11 @@ from atlascore.config import Config
 from atlascore.fusion import patches
 from atlascore.fusion.methods import fuse
 from atlascore.fusion.patches import RIDGE, Reach, fuse_patches
-from atlascore.fusion.texture import in_contrast_of, texture_like, texture_of
+from atlascore.fusion.texture import texture_like, texture_of
 from atlascore.fusion.votes import ABSENT, BACKGROUND, Vote, decode, encode
 from atlascore.fusion.voting import majority, staple
 from atlascore.geometry import Grid, Image, LabelMap
+from atlascore.geometry.intensity import in_contrast_of
 from atlascore.kernels.jit import using_cores
 
 FUSIONS = ["joint", "weighted", "vote", "staple"]
