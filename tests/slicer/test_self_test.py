@@ -33,3 +33,8 @@ def test_a_failed_stop_and_a_forgotten_button_fail_it_and_name_no_folder(user, m
         with pytest.raises(AssertionError, match="self-test FAILED"):
             AtlasCoreTest("runTest").runTest()
         assert words in user.reads()
+    monkeypatch.setattr(Stops, "in_order", lambda stops: [stumble])
+    user.click("If something does not work")
+    user.click("Run the self-test")
+    user.answer("Close the scene and test")
+    user.wait_until(lambda: "Stumble: FAILED" in user.reads())

@@ -48,7 +48,7 @@ class RegisterPanel:
         guides = self._rows({"Fixed mask": "fixed_mask", "Moving mask": "moving_mask"})
         guides.append(("Start from", widgets.column(self._start.widget, self._about_start)))
         self.inputs = widgets.column(
-            widgets.label("Bends the moving volume to match the fixed one. To only move and turn it, see Advanced."),
+            widgets.label("Lays the moving volume on the fixed one. It is bent to match, unless Advanced says not to."),
             widgets.form([*rows, ("Output volume", self._resampled.widget)]),
             widgets.folded(
                 "Masks and starting point", widgets.column(widgets.form(guides, 18), *self._starts.values())

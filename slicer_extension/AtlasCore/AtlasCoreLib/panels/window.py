@@ -43,6 +43,9 @@ class Window:
         self._schema: Any = None
         self._panels: list[Any] = []
         self._job, self._job_tab, self._testing = 0, 0, False
+        self._timer = qt.QTimer()
+        self._timer.setSingleShot(True)
+        self._timer.connect("timeout()", lambda: self.test_itself())
         self._tabs.connect("currentChanged(int)", lambda _: self._refresh_panels())
         session.listeners.append(self.refresh)
         self.refresh()
@@ -91,9 +94,6 @@ class Window:
             if not self._testing:
                 self._timer.start(0)  # Once this job is over, since the test starts its own.
 
-        self._timer = qt.QTimer()
-        self._timer.setSingleShot(True)
-        self._timer.connect("timeout()", lambda: self.test_itself())
         self._session.jobs.start(ask())
 
     def _make_panels(self) -> None:
@@ -118,5 +118,5 @@ class Window:
         for index, panel in enumerate(self._panels):
             for part in (panel.inputs, panel.results):
                 part.setVisible(index == current)  # Else the tallest tab sets the height of all.
-        if self._panels:
+        if self._panels and self._session.installation.is_current():  # It is not, for a moment, in a reinstall.
             self._panels[current].refresh()
