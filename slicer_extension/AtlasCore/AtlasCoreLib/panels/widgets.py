@@ -200,11 +200,11 @@ class Table:
 
     def __init__(self, columns: list[str], *, editable: int | None = None, numbers: Sequence[int] = ()) -> None:
         self.widget = table = qt.QTableWidget()
+        table.horizontalHeader().setDefaultSectionSize(60)  # The last column never gets narrower than this.
         table.setColumnCount(len(columns))
         table.setHorizontalHeaderLabels(columns)
         table.horizontalHeader().setStretchLastSection(True)
         table.horizontalHeader().setHighlightSections(False)
-        table.horizontalHeader().setDefaultSectionSize(60)  # The last column never gets narrower than this.
         table.verticalHeader().hide()
         table.verticalHeader().setDefaultSectionSize(table.fontMetrics().height() + 8)
         table.setSelectionBehavior(qt.QAbstractItemView.SelectRows)
