@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from atlascore.config import Config
-from atlascore.geometry import Transform
+from atlascore.geometry import Field, Transform
 from atlascore.kernels import filters, steps
 from atlascore.registration.channels import shared_channels
 from atlascore.registration.leaps import leap, searched_levels
@@ -21,8 +21,10 @@ _HUGE = 1_500_000
 """A quick registration leaves out a finest level of more voxels."""
 _MEMORY = 0.95
 """Share of the running mean of squared gradients that a step keeps."""
-_WORTH_A_LEAP = 1.03
-"""The search among displacements must fit this much better than small steps alone, since it is less regular."""
+_DISAGREEMENT = 2
+"""Leaps that end within this many voxels of the small steps have found nothing new, and are less regular."""
+_NEARLY_AS_GOOD = 0.95
+"""Small steps are better at raising the metric, even in the wrong place, so leaps need only come near their score."""
 _LAST_STEP = 0.25
 """Steps shrink to this share of their length. Any shorter, and the smoothing would undo more than they add."""
 
@@ -58,11 +60,33 @@ def register(pair: Pair, config: Config) -> Transform:
         return climbed(transform, range(max(len(levels) - 2, 0), len(levels)))
     last = searched_levels(levels)[-1]
     found = climbed(transform, range(last + 1))
-    if counts[last] > 0:
-        leapt = climbed(leap(levels, transform), range(last, last + 1))
-        scores = [sum(weight * term.value(term.route(each)) for weight, term in terms(last)) for each in (found, leapt)]
-        found = leapt if scores[1] > _WORTH_A_LEAP * scores[0] else found
+
+    def leapt(start: Transform) -> Transform:
+        return climbed(leap(levels, start), range(last, last + 1))
+
+    def score(candidate: Transform) -> float:
+        return sum(weight * metric.value(metric.route(candidate)) for weight, metric in terms(last))
+
+    if counts[last] > 0 and _apart(found, other := leapt(transform)) > _DISAGREEMENT * levels[last].fixed.grid.finest:
+        other = other if pair.quick else leapt(_midway(other, leapt(found)))
+        found = other if score(other) > _NEARLY_AS_GOOD * score(found) else found
     return climbed(found, range(last + 1, len(levels)))
+
+
+def _apart(one: Transform, other: Transform) -> float:
+    """Give the root mean square distance between two deformations on one grid, in millimetres."""
+    assert one.field is not None
+    assert other.field is not None
+    return float(np.sqrt(np.square(one.field.millimetres() - other.field.millimetres()).sum(-1).mean()))
+
+
+def _midway(one: Transform, other: Transform) -> Transform:
+    """Average two deformations on one grid. Where two searches disagree, the next can then go either way."""
+    assert one.field is not None
+    assert other.field is not None
+    return Transform.deformable(
+        one.matrix, Field(one.field.grid, (one.field.shifts + other.field.shifts) / 2).unfolded()
+    )
 
 
 def _ascended(terms: list[Term], start: Transform, count: int, config: Config) -> Transform:

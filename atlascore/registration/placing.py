@@ -114,7 +114,7 @@ def place(pair: Pair, config: Config) -> Placement:
         best.turn,
         best.score,
         reading.rival(best, others),
-        poses.mirrored().score / max(best.score, 1e-6),
+        poses.mirrored() / max(best.score, 1e-6),
         pair.start is not None,
         (_kept(level.fixed, level.fixed_mask), _kept(level.moving, level.moving_mask)),
     )

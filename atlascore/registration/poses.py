@@ -62,10 +62,10 @@ class Poses:
             matrices = [climber.climb(matrix, 10, 0.25, rigid=self._rigid) for matrix in matrices]
         return self._best(matrices, 1, _FINALISTS)
 
-    def mirrored(self) -> Pose:
-        """Give the best fit of a mirror image, which is never chosen but shows a reversed axis."""
+    def mirrored(self) -> float:
+        """Give the best score of a mirror image, which is never chosen but shows a reversed axis."""
         matrices = [self._climbers[0].climb(matrix, 6, 0.6, rigid=True) for matrix in self._starts.mirrored()]
-        return self.fitted([self._best(matrices, 0, 1)[0].matrix])[0]
+        return self.fitted([self._best(matrices, 0, 1)[0].matrix])[0].score if matrices else 0.0
 
     def polished(self, pose: Pose) -> Pose:
         """Go on through the levels that are too costly for several poses. Unlike contrasts get a finer metric."""

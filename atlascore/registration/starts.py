@@ -62,9 +62,11 @@ class Starts:
         return found
 
     def mirrored(self) -> list[np.ndarray]:
-        """Give the best shift with each axis of the fixed grid reversed."""
+        """Give the best shifts with an axis of the fixed grid reversed, where they beat the best with none."""
         flips = [np.diag(1 - 2 * axis) for axis in np.eye(3)[self._level.fixed.grid.spatial]]
-        return [self._search.best(self._along_axes(flip))[0][1] for flip in flips]
+        usual = self._search.best(self._stated[-1])[0][0]
+        found = [self._search.best(self._along_axes(flip))[0] for flip in flips]
+        return [matrix for score, matrix in found if score > 1.03 * usual]
 
     def _along_axes(self, change: np.ndarray) -> np.ndarray:
         axes = self._level.fixed.grid.axes
