@@ -20,12 +20,14 @@ from atlascore.geometry.intensity import Window
 from atlascore.intake import Entry, Trimmed
 from atlascore.io.images.volumes import write_image
 from atlascore.io.label_names import LabelName, named
+from atlascore.registration.engines import Engine
 from atlascore.runner.run import Run
 from atlascore.tasks import Deferred, Stored
 from atlascore.templates.cohort import STAND_IN, Alignment, Cohort
 from atlascore.templates.probabilities import Votes
 from atlascore.templates.symmetric import recentred
 
+_POOR_AGREEMENT = 0.33
 _SAME_UNITS_WITHIN = 0.4
 """Scans whose windows agree to this share of their width are taken to be in one calibrated unit."""
 
@@ -151,6 +153,12 @@ def records(
         for flag in flags:
             run.note(f"{name}: {flag}", warning=True)
         subjects.append(members.member_of(entry, quality, digests[name], flags))
+    if 3 * (flagged := sum(bool(subject.flags) for subject in subjects)) >= max(len(subjects), 6):
+        run.note(
+            f"{flagged} of {len(subjects)} subjects are in doubt, so the template may be a blur of unlike scans. Look "
+            "at it in the report. Mend their headers, or crop the scans to the anatomy that they share.",
+            warning=True,
+        )
     return subjects
 
 
@@ -185,7 +193,15 @@ def _fuse_labels(
     most_probable = run.keep("Keeping the most probable labels", lambda: labels)
     compared = run.map("Comparing the labels", partial(_compare, most_probable), warped)
     agreement = Agreement.of((stored.load() for stored in compared), *votes.ranked(len(warped)))
-    return [agreement.section({value: label.name for value, label in manifest.label_names.items()})]
+    section = agreement.section({value: label.name for value, label in manifest.label_names.items()})
+    if agreement.jaccard < _POOR_AGREEMENT and Engine(Config(engine=manifest.settings["engine"])).deformable:
+        warning = (
+            f"The aligned labels agree poorly (Jaccard {agreement.jaccard:.2f}), so the structures are not aligned "
+            "even if what surrounds them is. Let the labels guide with align_by_labels=true, or crop the scans."
+        )
+        run.note(warning, warning=True)
+        section = replace(section, text=f"{warning} {section.text}")
+    return [section]
 
 
 def _compare(most_probable: Stored[LabelMap], warped: Stored[members.Warped]) -> dict[int, Overlap]:

@@ -26,6 +26,7 @@ _LIKENESS, _ROUGH_LIKENESS = 0.35, 0.08
 _BEND = 0.25
 _OVERLAP = 0.7
 _STRETCH, _SIZE = 1.55, 1.9
+_CHECK = "Check that both show the same anatomy, and that their voxel spacing is right."
 
 
 @dataclass(frozen=True)
@@ -97,29 +98,33 @@ def placing_doubts(placement: Placement, names: Names) -> list[str]:
     return []
 
 
+def rival_doubts(placement: Placement, names: Names, remedy: str = _CHECK) -> list[str]:
+    """Warn of a pose that a search could hardly tell from another."""
+    if placement.rival <= _RIVAL or placement.given:
+        return []
+    return [f"Another place for {names[1]} fits {names[0]} nearly as well, so this one may be wrong. {remedy}"]
+
+
 def doubts(signs: Signs, names: Names, config: Config, *, startable: bool = True) -> list[str]:
     """Give a warning for each sign of failure, with its likely cause and a remedy.
 
     `startable` is whether the command takes a start from the user.
     """
     placement, (fixed, moving), flags = signs.placement, names, placing_doubts(signs.placement, names)
-    check = "Check that both show the same anatomy, and that their voxel spacing is right."
-    start = " If so, give a few paired landmarks with --initial." if startable else " If so, crop it to that anatomy."
+    remedy = f"{_CHECK} If so, {'give a few paired landmarks with --initial' if startable else 'crop it to that'}."
     stretch, size = signs.scales.max() / signs.scales.min(), np.exp(np.abs(np.log(signs.scales).mean()))
     if placement.given and placement.rival > 1:
         flags.append("A search finds a pose that fits better than the given start. Leave out --initial, or check it.")
     elif signs.likeness < (
         _LIKENESS if config.engine == "diffeo" and config.diffeo.iterations is None else _ROUGH_LIKENESS
     ):
-        flags.append(f"After alignment, {fixed} and {moving} match poorly, or one is very noisy. {check}{start}")
+        flags.append(f"After alignment, {fixed} and {moving} match poorly, or one is very noisy. {remedy}")
     elif signs.bend > _BEND:
-        flags.append(f"To match {fixed}, {moving} had to be bent more than anatomy varies. {check}{start}")
-    elif placement.rival > _RIVAL and not placement.given:
-        flags.append(
-            f"Another place for {moving} fits {fixed} nearly as well, so this one may be wrong. {check}{start}"
-        )
+        flags.append(f"To match {fixed}, {moving} had to be bent more than anatomy varies. {remedy}")
+    elif rivals := rival_doubts(placement, names, remedy):
+        flags += rivals
     elif signs.overlap < _OVERLAP:
-        flags.append(f"Only {signs.overlap:.0%} of the smaller scan lies in the other once aligned. {check}{start}")
+        flags.append(f"Only {signs.overlap:.0%} of the smaller scan lies in the other once aligned. {remedy}")
     if stretch > _STRETCH or size > _SIZE:
         how = (
             f"stretched {stretch:.1f} times more one way than another"

@@ -22,6 +22,8 @@ class Average:
 
     image: Image
     coverage: np.ndarray
+    spread: float = 0.0
+    """Root mean square difference of the subjects from the mean."""
 
     @property
     def core(self) -> LabelMap:
@@ -65,6 +67,7 @@ def _weighted(grid: Grid, names: list[str], item: tuple[Subject, Stored[Transfor
     subject, transform = item
     image, covered = subject.on(grid, transform.load())
     terms = [image.voxels * covered, covered.astype(np.float32)]
+    terms.append(np.square(terms[0]).sum(dtype=np.float64, keepdims=True))
     for name in names:
         layer = image.channels.get(name) or Layer(image.voxels, np.zeros_like(covered))
         terms += [layer.voxels * (covered & layer.known), (covered & layer.known).astype(np.float32)]
@@ -72,11 +75,13 @@ def _weighted(grid: Grid, names: list[str], item: tuple[Subject, Stored[Transfor
 
 
 def _divided(grid: Grid, names: list[str], sums: Stored[tuple[np.ndarray, ...]], count: int) -> Average:
-    total, weight, *rest = sums.load()
+    total, weight, squares, *rest = sums.load()
     channels = {
         name: Layer(rest[2 * n] / np.maximum(rest[2 * n + 1], 1), rest[2 * n + 1] > 0) for n, name in enumerate(names)
     }
-    return Average(Image(grid, total / np.maximum(weight, 1), channels), weight / np.float32(count))
+    mean = total / np.maximum(weight, 1)
+    variance = (squares.sum() - (mean * total).sum(dtype=np.float64)) / max(weight.sum(dtype=np.float64), 1)
+    return Average(Image(grid, mean, channels), weight / np.float32(count), float(np.sqrt(max(variance, 0))))
 
 
 def recentre(

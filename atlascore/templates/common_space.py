@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from atlascore.config import Config
-from atlascore.evaluation.doubts import placing_doubts, remarks
+from atlascore.evaluation.doubts import placing_doubts, remarks, rival_doubts
 from atlascore.evaluation.misfits import misfits
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample
 from atlascore.geometry.grid import apply_matrix
@@ -120,7 +120,7 @@ def _place(engine: Engine, reference: Subject, subject: Subject) -> _Placed:
     fixed, moving = (shrunk_to(image, _COARSE_VOXELS) for image in (pair.fixed, pair.moving))
     score = similarity(fixed, moving, start, engine.config.metric, counted(pair.fixed_mask, fixed.grid))
     mask, names = placement.outline and placement.moving_mask(pair, start), (f"subject {reference.id}", "it")
-    flags = placing_doubts(replace(placement, kept=(1, placement.kept[1])), names)
+    flags = placing_doubts(replace(placement, kept=(1, placement.kept[1])), names) or rival_doubts(placement, names)
     return _Placed(start.matrix, score, mask, placement.unlike, remarks(placement, names), flags)
 
 

@@ -1,5 +1,6 @@
 """Method mean: register to the template, move it to the mean shape, average, and repeat (Guimond et al. 2000)."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -19,9 +20,23 @@ class _Effort(NamedTuple):
     detailed: int
 
 
-_EFFORTS = {"fast": _Effort(1, 1), "default": _Effort(12, 1), "best": _Effort(20, 2)}
+_EFFORTS = {"fast": _Effort(1, 1), "default": _Effort(24, 1), "best": _Effort(40, 2)}
 _SETTLED, _SETTLED_SHARE = 1.5, 0.2
-"""A change in percent of the intensity range, and as a share of the first, below either of which rough rounds end."""
+"""A change in percent of the intensity range, and as a share of the first, below which rough rounds may end."""
+_SETTLED_GAIN = 0.05
+
+
+@dataclass(frozen=True)
+class Change:
+    """What a round has done."""
+
+    template: float
+    """Root mean square change, in percent of the intensity range."""
+    gain: float
+    """The share by which the subjects' spread about the template has fallen."""
+
+
+_NO_SPREAD = 1e-3
 _SHARPENING = 0.7
 Target = tuple[Image, LabelMap]
 
@@ -32,7 +47,7 @@ def align(cohort: Cohort, engine: Engine, runner: Runner, config: Config) -> Ali
     transforms: list[Stored[Transform]] = [Held(Transform.affine(subject.matrix)) for subject in subjects]
     runner.expect("First template", 0.02, len(subjects) + 1)
     average = mean_image(runner, "First template", cohort.grid, subjects)
-    rounds, history, left = config.mean.rounds or effort.most_rough + effort.detailed, list[float](), 0.68
+    rounds, history, left = config.mean.rounds or effort.most_rough + effort.detailed, list[Change](), 0.68
     while True:
         number, name = len(history), f"Round {len(history) + 1}"
         quick, last = number < rounds - effort.detailed, number == rounds - 1
@@ -54,9 +69,12 @@ def align(cohort: Cohort, engine: Engine, runner: Runner, config: Config) -> Ali
             rounds = len(history) + effort.detailed
 
 
-def has_settled(changes: list[float]) -> bool:
-    """Tell whether the template has nearly stopped changing, or changes no less than before."""
-    return len(changes) > 1 and not max(_SETTLED, _SETTLED_SHARE * changes[0]) < changes[-1] < changes[-2]
+def has_settled(history: list[Change]) -> bool:
+    """Tell whether the last round has neither changed the template much, nor brought the subjects much closer to it."""
+    if len(history) < 2:
+        return False
+    first, before, last = history[0].template, history[-2].template, history[-1].template
+    return history[-1].gain < _SETTLED_GAIN and not max(_SETTLED, _SETTLED_SHARE * first) < last < before
 
 
 def sharpened_target(stored: Stored[Average]) -> Target:
@@ -78,16 +96,17 @@ def register_to_target(
     return engine(subject.paired(template, core.voxels, start.load(), quick=quick))
 
 
-def _change(before: Stored[Average], after: Stored[Average]) -> float:
+def _change(before: Stored[Average], after: Stored[Average]) -> Change:
     old, new = before.load(), after.load()
     both = (old.core.voxels & new.core.voxels) > 0
-    return float(100 * np.sqrt(np.mean((new.image.voxels[both] - old.image.voxels[both]) ** 2, dtype=np.float64)))
+    change = 100 * np.sqrt(np.mean((new.image.voxels[both] - old.image.voxels[both]) ** 2, dtype=np.float64))
+    return Change(float(change), (old.spread - new.spread) / max(old.spread, _NO_SPREAD))
 
 
-def _convergence(history: list[float]) -> list[Section]:
+def _convergence(history: list[Change]) -> list[Section]:
     if not history:
         return []
-    series = Series("", [float(number + 1) for number in range(len(history))], history)
+    series = Series("", [float(number + 1) for number in range(len(history))], [each.template for each in history])
     text = (
         "How much each round but the last changed the template, as a root mean square in percent of the intensity "
         "range. Unless mean.rounds fixes their number, rounds go on until the change is small."

@@ -13,6 +13,7 @@ from atlascore.registration.engines import Engine
 from atlascore.runner.memory import MemoryRunner
 from atlascore.tasks import Held
 from atlascore.templates import mean
+from atlascore.templates.averaging import mean_image
 from atlascore.templates.cohort import Subject
 from atlascore.templates.common_space import common_space
 from tests.situations import head
@@ -47,13 +48,26 @@ def test_a_stripped_subject_counts_only_within_its_outline():
 
 
 @pytest.mark.parametrize(
-    ("changes", "rounds"),
-    [([4, 1], 3), ([9, 6, 4, 3, 1.7], 6), ([9, 5, 5.5], 4), (np.linspace(30, 20, 12), 13)],
-    ids=["soon", "late", "no longer falling", "never"],
+    ("changes", "gains", "rounds"),
+    [
+        ([4, 1], [0.3, 0.01], 3),
+        ([9, 6, 4, 3, 1.7], [0] * 5, 6),
+        ([9, 5, 5.5], [0] * 3, 4),
+        ([4, 1, 1, 1], [0.3, 0.1, 0.06, 0.01], 5),
+        (np.linspace(30, 20, 24), [0] * 24, 25),
+    ],
+    ids=["soon", "late", "no longer falling", "subjects still closing in", "never"],
 )
-def test_mean_runs_until_the_template_has_settled(changes, rounds, monkeypatch):
-    left, runner = iter(changes), MemoryRunner()
-    monkeypatch.setattr(mean, "_change", lambda before, after: float(next(left)))
+def test_mean_runs_until_the_template_has_settled(changes, gains, rounds, monkeypatch):
+    left, runner = map(mean.Change, map(float, changes), gains), MemoryRunner()
+    monkeypatch.setattr(mean, "_change", lambda before, after: next(left))
     cohort, config = cohort_of([head(n, 40, 2).image for n in range(2)]), Config()
     mean.align(cohort, Engine(config), runner, config)
     assert sum(stage.endswith("registering") for stage in runner.stages) == rounds
+
+
+def test_the_spread_is_that_of_the_subjects_about_their_mean():
+    grid, values = Grid.upright((6, 7)), np.random.default_rng(0).random((4, 1, 6, 7))
+    subjects = [Subject("s", Held(Image(grid, own)), None, np.eye(4)) for own in values]
+    spread = mean_image(MemoryRunner(), "mean", grid, subjects).load().spread
+    assert spread == pytest.approx(np.sqrt(values.var(0).mean()), rel=1e-4)

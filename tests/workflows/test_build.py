@@ -223,3 +223,20 @@ def test_identical_scans_give_that_scan_back(tmp_path):
     cohort = write_cohort(tmp_path, [image] * 6, [labels] * 6)
     atlas = atlascore.build(cohort, tmp_path / "atlas", labels=tmp_path / "labels")
     assert (resample_labels(read_labels(atlas / "labels.nii.gz"), labels.grid).voxels == labels.voxels).mean() > 0.995
+
+
+def test_an_atlas_whose_labels_disagree_or_whose_subjects_are_in_doubt_says_so(tmp_path):
+    images, labels = heads(4)
+    turned = [Image(image.grid, image.voxels[:, ::-1, ::-1]) if n % 2 else image for n, image in enumerate(images)]
+    shifted = [LabelMap(own.grid, np.roll(own.voxels, 9 * n, 2)) for n, own in enumerate(labels)]
+    config = atlascore.Config().updated({"align_by_labels": False, "segment.correction": False, "preset": "fast"})
+    said = {}
+    for name, scans in (("sound", (images, labels)), ("spoilt", (turned, shifted))):
+        cohort, events = write_cohort(tmp_path / name, *scans), []
+        atlascore.build(
+            cohort, tmp_path / name / "a", labels=cohort.parent / "labels", config=config, progress=events.append
+        )
+        said[name] = " ".join(event.message for event in events if event.kind == "warning")
+    assert said["sound"] == ""
+    assert "labels agree poorly" in said["spoilt"]
+    assert "2 of 4 subjects are in doubt" in said["spoilt"]
