@@ -34,6 +34,7 @@ Term = tuple[float, Metric]
 
 def register(pair: Pair, config: Config) -> Transform:
     """Deform the fixed space on top of the pair's start."""
+    may_leap = not pair.channels  # Leaps see the main images alone, and would undo what labels have drawn together.
     pair = replace(pair, channels=pair.channels + shared_channels(pair, config))
     transform, levels = pair.start or Transform.identity(), pyramid(pair)
     counts = config.diffeo.iterations or _ITERATIONS[config.preset]
@@ -67,7 +68,8 @@ def register(pair: Pair, config: Config) -> Transform:
     def score(candidate: Transform) -> float:
         return sum(weight * metric.value(metric.route(candidate)) for weight, metric in terms(last))
 
-    if counts[last] > 0 and _apart(found, other := leapt(transform)) > _DISAGREEMENT * levels[last].fixed.grid.finest:
+    other = leapt(transform) if may_leap and counts[last] > 0 else found
+    if other is not found and _apart(found, other) > _DISAGREEMENT * levels[last].fixed.grid.finest:
         other = other if pair.quick else leapt(_midway(other, leapt(found)))
         found = other if score(other) > _NEARLY_AS_GOOD * score(found) else found
     return climbed(found, range(last + 1, len(levels)))

@@ -30,8 +30,8 @@ class _Pass:
 
 
 _PASSES = [_Pass({2: 5000, 3: 50_000}, 5, 3, 2.2, 3, 0.3), _Pass({2: 20_000, 3: 200_000}, 3, 3, 2.4, 3, 1)]
-_COUPLINGS = 0.001, 0.004, 0.012, 0.04, 0.12, 0.4, 1.2
-"""In bits per voxel and squared voxel, rising until each cell goes where its neighbours do."""
+_COUPLINGS = 0.012, 0.04, 0.12, 0.4, 1.2
+"""In bits per voxel and squared voxel, rising until each cell goes where its neighbours do. Less lets noise choose."""
 _PATCH_SIGMA = 0.8
 
 

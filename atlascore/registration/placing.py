@@ -82,8 +82,10 @@ class _Reading:
 
     def rival(self, best: Pose, others: list[Pose]) -> float:
         """Give the score of the best pose elsewhere, as a share of the best one's."""
-        apart = (pose.score for pose in others if self.poses.gap(pose, best) > _APART)
-        return max(apart, default=0) / max(best.score, 1e-6)
+        apart = (pose for pose in others if self.poses.gap(pose, best) > _APART)
+        return max((pose.score for pose in apart if not self.poses.on_one_slope(best, pose)), default=0) / max(
+            best.score, 1e-6
+        )
 
 
 def place(pair: Pair, config: Config) -> Placement:

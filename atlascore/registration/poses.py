@@ -16,7 +16,7 @@ from atlascore.registration.starts import Starts, stated_turns
 _JUDGING_VOXELS = {2: 6000, 3: 60_000}
 _CLIMBED, _FINALISTS = 8, 4
 _TURN_COST = 0.1
-"""A pose that the headers contradict must fit better by this share."""
+"""A pose that the headers contradict must fit better by this share, or by twice that for unlike contrasts."""
 _SIZE_COST, _STRAIN_COST, _MOST_FOR_SIZE = 1.0, 2.0, 0.25
 """Per squared logarithm of a change of size, and of an uneven stretch. The last bounds the cost of a wrong unit."""
 _DISTINCT_VOXELS = 1.5
@@ -83,13 +83,23 @@ class Poses:
         logs = np.log(np.linalg.svd(linear, compute_uv=False))
         turn = min(angle_of(matrix[:3, :3] @ stated.T) for stated in self._stated) * (np.linalg.det(linear) > 0)
         cost = min(_SIZE_COST * logs.mean() ** 2, _MOST_FOR_SIZE) + _STRAIN_COST * self._ndim * logs.var()
-        cost += _TURN_COST * np.clip(turn / 30 - 1, 0, 1) * (self._config.affine.search != "wide")
+        cost += (
+            _TURN_COST * (1 + self.pair.unlike) * np.clip(turn / 30 - 1, 0, 1) * (self._config.affine.search != "wide")
+        )
         merit = metric.merit(metric.value(metric.route(Transform.affine(matrix))), matrix)
         return Pose(matrix, float(merit * np.exp(-cost * np.sign(merit))), turn)
 
     def gap(self, one: Pose, other: Pose) -> float:
         """Give how far apart two poses put the fixed scan's content, as a share of its radius."""
         return self._climbers[0].gap(one.matrix, other.matrix)
+
+    def on_one_slope(self, best: Pose, other: Pose) -> bool:
+        """Tell whether the fit only falls from one pose to another, as when a tube is slid along itself."""
+        if angle_of(best.matrix[:3, :3].T @ other.matrix[:3, :3]) > 30:
+            return False
+        return all(
+            self.judged(best.matrix + way * (other.matrix - best.matrix)).score > other.score for way in (0.4, 0.7)
+        )
 
     def _best(self, matrices: list[np.ndarray], judge: int, count: int) -> list[Pose]:
         ranked = sorted((self.judged(matrix, judge) for matrix in matrices), key=lambda pose: -pose.score)

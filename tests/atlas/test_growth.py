@@ -110,7 +110,9 @@ def test_an_upside_down_newcomer_is_aligned_and_one_of_noise_is_flagged_first(at
     noise.CopyInformation(sitk.ReadImage(upside_down[0]))
     sitk.WriteImage(noise, cohort / "images/noise.nii.gz")
     atlascore.add(cohort / "images", atlas)
-    assert [subject.id for subject in Atlas.open(atlas).subjects if subject.flags] == ["noise"]
+    flags = {subject.id: " ".join(subject.flags) for subject in Atlas.open(atlas).subjects if subject.flags}
+    assert "fits the template poorly" in flags.pop("noise")
+    assert ["turned by 1" in flag for flag in flags.values()] == [True, True]
     assert (atlas / "quality.csv").read_text().splitlines()[1].startswith("noise,")
     assert min(dice(carried(atlas, scan), voxels(atlas / "labels.nii.gz")) for scan in upside_down) > 0.7
 

@@ -28,7 +28,7 @@ def build_with(monkeypatch):
     """Put a function of the progress callback in the place of `atlascore.build`."""
 
     def replace(body):
-        def build(cohort, out, *, labels, masks, config, progress):
+        def build(cohort, out, *, labels, masks, channels, config, progress):
             body(progress)
             return out
 

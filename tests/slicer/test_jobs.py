@@ -5,6 +5,7 @@ import sys
 
 import psutil
 
+from tests.slicer import application  # noqa: F401 - It skips the tests where Slicer is missing.
 from tests.slicer.pythonqt import QtCore, QtWidgets
 
 

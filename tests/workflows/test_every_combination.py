@@ -28,7 +28,8 @@ def cohort(tmp_path_factory):
 
 
 def built(cohort, folder, **settings):
-    config = Config(preset="fast").updated(settings)
+    # Learning a correction segments with the default engine, which would hide a method that falls back on it.
+    config = Config(preset="fast").updated({"segment.correction": False, **settings})
     return Atlas.open(atlascore.build(cohort / "images", folder, labels=cohort / "labels", config=config))
 
 
