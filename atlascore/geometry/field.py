@@ -103,9 +103,12 @@ class Field:
         Where the field squeezes so hard that no inverse on its grid could follow, it is smoothed first.
         """
         to_voxels = voxels.to_index @ self.grid.to_world
+        # A node that stands for two voxels lies halfway between them. Counted from the far end, the other is nearest.
+        backwards = np.r_[np.c_[-np.eye(3), np.array(voxels.shape) - 1], [[0, 0, 0, 1]]] @ to_voxels
         field, inverse, inner = self, self._sealed_inverse(), self._within(_BORDER)
         for attempt in range(12):
-            astray = inverses.round_trips(field.shifts, inverse.shifts, to_voxels) > _ROUND_TRIP_VOXELS**2
+            misses = [inverses.round_trips(field.shifts, inverse.shifts, way) for way in (to_voxels, backwards)]
+            astray = np.maximum(*misses) > _ROUND_TRIP_VOXELS**2
             if np.count_nonzero(astray) <= _ASTRAY_SHARE * astray.size:
                 break
             taps = filters.gaussian_taps((1 + attempt / 3) * self.grid.spatial)
