@@ -24,7 +24,7 @@ from atlascore.templates.person import by_person
 from atlascore.templates.symmetric import made_symmetric
 from atlascore.visits import People
 
-_LEARNING_SHARE = 0.7  # Of what follows the reading.
+_LEARNING_SHARE = 0.8  # Of what follows the reading.
 
 
 @taking_images

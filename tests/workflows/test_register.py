@@ -77,6 +77,7 @@ def test_a_wrong_start_is_followed_and_called_wrong(tmp_path):
     [
         ("x,y\n1,2\n", "fixed_x"),
         ("fixed_x,fixed_y,moving_x,moving_y\n", "no landmarks"),
+        ("name,fixed_x,fixed_y,moving_x,moving_y\na,1,2,3,4\nb,2,1,4,3\nTotal,3,3,7,7\n", "line 4, is the sum"),
         ("fixed_x,fixed_y,moving_x,moving_y\n1,2,three,4\n", "line 2: 'three'"),
         ("fixed_x,fixed_y,moving_x,moving_y\n1,2,3,4\n1,2,900,4\n", "line 3: the moving point lies outside"),
     ],

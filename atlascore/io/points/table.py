@@ -45,13 +45,15 @@ def read_point_table(path: Path, encoding: str | None = None) -> PointFile:
         write_csv(out, titles, cells, "\t" if out.suffix.lower() in (".tsv", ".tab") else ",")
 
     names = [next((row[column] for column in _NAMES if column in row), "") for row in rows]
-    if (
-        len(rows) > 2
-        and re.match("(?i)total|sum", rows[-1].cells[0])
-        and np.allclose(2 * positions[-1], positions.sum(0))
-    ):
-        raise InputError(f"{path}, line {rows[-1].line}, is the sum of the rows above, and no point. Remove it.")
+    refuse_total(path, rows, positions)
     return PointFile(positions * signs, names, rewrite, len(columns), notes)
+
+
+def refuse_total(path: Path, rows: list[Row], positions: np.ndarray) -> None:
+    """Refuse a last row that a spreadsheet has added up from the others."""
+    is_named = len(rows) > 2 and re.match("(?i)total|sum", rows[-1].cells[0])
+    if is_named and np.allclose(2 * positions[-1], positions.sum(0)):
+        raise InputError(f"{path}, line {rows[-1].line}, is the sum of the rows above, and no point. Remove it.")
 
 
 def coordinate(text: str, place: str) -> float:

@@ -9,7 +9,7 @@ from atlascore.geometry import Grid
 from atlascore.geometry.grid import apply_matrix
 from atlascore.io.cohorts.table import TABLE_EXTENSIONS
 from atlascore.io.points.reading import is_point_file
-from atlascore.io.points.table import coordinate
+from atlascore.io.points.table import coordinate, refuse_total
 from atlascore.io.tables import read_table, read_text
 
 _SIDES = "fixed", "moving"
@@ -47,4 +47,5 @@ def read_landmarks(path: Path, grids: tuple[Grid, Grid], encoding: str | None) -
                     f"{path}, line {row.line}: the {side} point lies outside the {side} scan. Landmarks are in LPS "
                     "millimetres: for RAS, as 3D Slicer shows them, negate x and y."
                 )
+    refuse_total(path, rows, points)
     return points[:, 0], points[:, 1]
