@@ -111,7 +111,7 @@ def doubts(signs: Signs, names: Names, config: Config, *, startable: bool = True
     `startable` is whether the command takes a start from the user.
     """
     placement, (fixed, moving), flags = signs.placement, names, placing_doubts(signs.placement, names)
-    remedy = f"{_CHECK} If so, {'give a few paired landmarks with --initial' if startable else 'crop it to that'}."
+    remedy = _CHECK + (" If all is right, give a few paired landmarks with --initial." if startable else "")
     stretch, size = signs.scales.max() / signs.scales.min(), np.exp(np.abs(np.log(signs.scales).mean()))
     if placement.given and placement.rival > 1:
         flags.append("A search finds a pose that fits better than the given start. Leave out --initial, or check it.")
