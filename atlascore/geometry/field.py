@@ -11,7 +11,7 @@ LOWEST_JACOBIAN = 0.1
 """Unfolding lifts every corner of every cell to this determinant, which leaves the inverse room to be accurate."""
 
 _ROUND_TRIP_VOXELS = 0.47
-_ASTRAY_SHARE = 0.0002
+_ASTRAY_SHARE = 0.00002
 _CORNER_SHARE = 0.07
 _BORDER = 2  # Slicer interpolates cubically, so it takes two nodes of zeros to leave outside points alone.
 
