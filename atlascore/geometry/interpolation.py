@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 
+from atlascore.geometry.outline import rim_of
 from atlascore.kernels import sampling
 
 Interpolation = Literal["nearest", "linear", "cubic"]
@@ -23,8 +24,7 @@ def empty_value(voxels: np.ndarray) -> float:
     below, air, _, between, tissue = np.histogram(known, [-1400, -1100, -800, -600, -300, 300])[0]
     if air > max(3 * below, 1.5 * between, 0.002 * known.size) and tissue > between:
         return float(np.clip(lowest, *_AIR))
-    rim = np.concatenate([voxels.take([0, -1], axis).ravel() for axis in range(3) if voxels.shape[axis] > 1])
-    return lowest if np.mean(rim == lowest) > 0.5 else 0.0
+    return lowest if np.mean(rim_of(voxels) == lowest) > 0.5 else 0.0
 
 
 def interpolate(voxels: np.ndarray, indices: np.ndarray, rule: Interpolation, fill: float) -> tuple[np.ndarray, bool]:

@@ -21,8 +21,9 @@ _WORKING_VOXELS = {2: 40_000, 3: 400_000}
 _OUTLINE_VOXELS = 3_000_000
 _STRIPPED = 0.75
 """A scan was stripped if, when only its inside is fitted, the other fills this share of a shell around it."""
-_SUSPECT, _SUSPECT_IF_SMALL, _SMALL = 0.55, 0.3, 0.6
-"""That fit is tried from this share on, or from the second if the scan has at most the third of the other's volume."""
+_SUSPECT, _SUSPECT_IF_SMALL = 0.55, 0.3
+"""That fit is tried from this share on, or from the lower one if the scan is small."""
+_SMALL = 0.6  # Of the other's volume.
 _SURELY_ALIKE, _UNLIKE = 0.6, 0.12
 """Of the agreement in sign. Below the first, the scans are placed again without regard to sign."""
 _CLOSE = 0.75
@@ -135,7 +136,7 @@ def _with_contrast(pair: Pair, config: Config) -> _Reading:
 
 
 def _read(pair: Pair, config: Config, earlier: Poses | None = None) -> _Reading:
-    """Fit the pair as it is or, if that fits better, as a stripped scan and a whole one."""
+    """Fit the pair as it is or, if one scan goes on all around the other, as a stripped and a whole one."""
     poses = Poses(pair, config, earlier)
     rough = _starts(poses)
     plain = _Reading(poses, poses.fitted(rough), None)
