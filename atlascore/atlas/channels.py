@@ -15,9 +15,9 @@ from atlascore.geometry import Grid, Image
 from atlascore.geometry.intensity import Window
 from atlascore.geometry.views import PLANES, section
 from atlascore.intake import COARSE, Entry
-from atlascore.io.cohorts.layouts import some
 from atlascore.io.cohorts.sources import Source
 from atlascore.tasks import Runner, Stored
+from atlascore.wording import some
 
 
 def remarks_on_use(

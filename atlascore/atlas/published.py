@@ -17,7 +17,7 @@ from atlascore.geometry.resampling import coverage
 from atlascore.intake import read_trimmed
 from atlascore.io.archives import is_folder
 from atlascore.io.cohorts.finding import Scan, Source, cohort_label_names, read_source, source_files, source_of
-from atlascore.io.cohorts.layouts import is_one_scan, some
+from atlascore.io.cohorts.layouts import is_one_scan
 from atlascore.io.cohorts.sources import subject_id
 from atlascore.io.cohorts.structure_files import with_structures
 from atlascore.io.dicom.signature import dicom_label_files
@@ -29,6 +29,7 @@ from atlascore.io.labels.maps import placed_labels
 from atlascore.runner.run import open_run
 from atlascore.tasks import OnProgress
 from atlascore.templates.probabilities import Votes
+from atlascore.wording import some
 
 _ASTRAY_TO_WARN, _ASTRAY_TO_REFUSE = 0.15, 0.5  # Shares of the labelled volume. Published labels are drawn generously.
 

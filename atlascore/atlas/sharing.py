@@ -9,8 +9,8 @@ from atlascore.atlas.template_only import TemplateOnly
 from atlascore.errors import InputError
 from atlascore.geometry import Image, LabelMap
 from atlascore.io.images.volumes import read_image
-from atlascore.report.page import counted
 from atlascore.templates.probabilities import Votes
+from atlascore.wording import counted
 
 _FEW = 5
 

@@ -18,6 +18,7 @@ from atlascore.tasks import Held, Runner
 from atlascore.templates.averaging import recentre
 from atlascore.templates.cohort import Alignment, Cohort, Subject
 from atlascore.templates.repairs import note_repairs
+from atlascore.wording import counted
 
 _ROUNDS = {"fast": 3, "default": 5, "best": 8}
 _SKETCH_VOXELS = 200_000
@@ -119,7 +120,7 @@ def _description(config: Config, rounds: int, converged: bool) -> str:
     if settings.model == "gaussian":
         model = f"{settings.tissues} Gaussian tissues and their partial-volume mixtures"
     return (
-        f"Each scan's histogram was described by {model}. In {rounds} round{'s' * (rounds > 1)}, each scan was "
+        f"Each scan's histogram was described by {model}. In {counted(rounds, 'round')}, each scan was "
         "registered to the other scans' mean tissue fractions, drawn in its own intensities, and the reference frame "
         "was moved to the mean shape (Petrović et al. 2007). "
         + ("The composition converged." if converged else "The rounds ended at their limit, before convergence.")

@@ -8,27 +8,20 @@ from statistics import fmean, median
 
 from atlascore.evaluation.scores import Score
 from atlascore.findings import Cell, Chart, Section, Series, Table
+from atlascore.wording import some
 
-MEASURES = (
-    "dice",
-    "jaccard",
-    "hausdorff_95_mm",
-    "mean_surface_distance_mm",
-    "box_overlap",
-    "volume_error_percent",
-    "absolute_volume_error_percent",
-    "overlap_percent",
-    "misclassified_percent",
-)
-
-_HEADINGS = dict(
-    zip(
-        MEASURES,
-        ["Dice", "Jaccard", "95% Hausdorff (mm)", "mean surface distance (mm)", "box overlap", "volume error (%)",
-         "absolute volume error (%)", "overlap (%)", "misclassified (%)"],
-        strict=True,
-    )
-)  # fmt: skip
+MEASURES = {
+    "dice": "Dice",
+    "jaccard": "Jaccard",
+    "hausdorff_95_mm": "95% Hausdorff (mm)",
+    "mean_surface_distance_mm": "mean surface distance (mm)",
+    "box_overlap": "box overlap",
+    "volume_error_percent": "volume error (%)",
+    "absolute_volume_error_percent": "absolute volume error (%)",
+    "overlap_percent": "overlap (%)",
+    "misclassified_percent": "misclassified (%)",
+}
+"""Each one's heading in a report, by its name in `Score` and in the saved tables."""
 _POOR_SHARE = 0.75  # Of the median subject's Dice.
 _MOST_NAMED = 8
 
@@ -86,10 +79,10 @@ def assess_scores(
         "and has no distances. The volume error is positive where the found structure is too large."
     )
     parts: list[Chart | Table] = [
-        Table("Means", ["measure", "value"], [[_HEADINGS[name], whole[name]] for name in MEASURES]),
+        Table("Means", ["measure", "value"], [[MEASURES[name], whole[name]] for name in MEASURES]),
         _by_size(by_label, names) if len(by_label) > _MOST_NAMED else _by_subject(scores, names),
-        Table("Each subject, worst first", ["subject", "structures", *_HEADINGS.values()], each_subject),
-        Table("Each structure", ["label", "name", "subjects", *_HEADINGS.values()], each_label),
+        Table("Each subject, worst first", ["subject", "structures", *MEASURES.values()], each_subject),
+        Table("Each structure", ["label", "name", "subjects", *MEASURES.values()], each_label),
     ]
     files = [
         Table(
@@ -142,10 +135,7 @@ def _concerns(
     by_label: Mapping[int, list[Score]], subjects: Mapping[str, Means], names: Mapping[int, str]
 ) -> list[str]:
     def listed(labels: list[int]) -> str:
-        shown = ", ".join(
-            f"{label} ({names[label]})" if label in names else str(label) for label in labels[:_MOST_NAMED]
-        )
-        return shown + (f" and {len(labels) - _MOST_NAMED} more" if len(labels) > _MOST_NAMED else "")
+        return some((f"{label} ({names[label]})" if label in names else label for label in labels), _MOST_NAMED)
 
     concerns, remedy = [], "They score 0 in the means. The setting evaluate.labels chooses what is scored."
     if never := [label for label, own in by_label.items() if not any(score.found_volume for score in own)]:

@@ -10,10 +10,11 @@ from atlascore.findings import Section
 from atlascore.geometry import Grid, Image, LabelMap
 from atlascore.io.label_names import LabelName, named
 from atlascore.report.methods import Methods
-from atlascore.report.page import counted, write_page
+from atlascore.report.page import write_page
 from atlascore.report.previews import Preview, aligned_preview
 from atlascore.report.ranking import fit_chart, urgency, volume_unit
 from atlascore.report.viewer import Viewer
+from atlascore.wording import counted
 
 _SLICES = 24
 

@@ -54,11 +54,6 @@ def shown(cell: Cell) -> str:
     return f"{cell:,.0f}" if abs(cell) >= 99.95 or cell == 0 else f"{cell:#.3g}"
 
 
-def counted(count: int, noun: str) -> str:
-    """Give "1 subject" or "2 subjects"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def _heatmap(heatmap: Heatmap) -> tuple[str, float, float]:
     finite = heatmap.values[np.isfinite(heatmap.values)]
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)

@@ -7,9 +7,10 @@ from pathlib import Path
 from atlascore.findings import Section
 from atlascore.io.label_names import LabelName, named
 from atlascore.report.methods import Methods
-from atlascore.report.page import counted, write_page
+from atlascore.report.page import write_page
 from atlascore.report.previews import Preview
 from atlascore.report.ranking import fit_chart, urgency, volume_unit
+from atlascore.wording import counted
 
 
 @dataclass(frozen=True)

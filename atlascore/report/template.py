@@ -7,8 +7,9 @@ from atlascore.findings import Section
 from atlascore.geometry import Image, LabelMap
 from atlascore.io.label_names import LabelName
 from atlascore.report.build import size_in_words
-from atlascore.report.page import counted, write_page
+from atlascore.report.page import write_page
 from atlascore.report.viewer import Viewer
+from atlascore.wording import counted
 
 _SLICES = 24
 

@@ -17,13 +17,13 @@ from atlascore.geometry import Grid, LabelMap, resample_labels
 from atlascore.geometry.resampling import coverage
 from atlascore.io.cohorts.finding import Source, cohort_label_names, source_files, source_of
 from atlascore.io.cohorts.label_pairs import label_files, match_names
-from atlascore.io.cohorts.layouts import some
 from atlascore.io.cohorts.structure_files import with_structures
 from atlascore.io.images.volumes import read_labels
 from atlascore.runner.run import Run
 from atlascore.scoring.labels import asked_in_vain, label_names, scored
 from atlascore.tasks import Runner, Stored
 from atlascore.templates.probabilities import Votes
+from atlascore.wording import some
 
 _Aligned = tuple[LabelMap, np.ndarray]
 """A subject's labels on the template, and the voxels that its scan covers."""

@@ -12,10 +12,11 @@ from pathlib import Path
 
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
-from atlascore.io.cohorts.layouts import Remarks, some
+from atlascore.io.cohorts.layouts import Remarks
 from atlascore.io.cohorts.sources import Source, subject_id
 from atlascore.io.files import entries, folded
 from atlascore.io.images.volumes import extension
+from atlascore.wording import some
 
 _DATA_TYPES = ("anat", "ct", "pet", "micr", "dwi", "perf", "func")
 _USUAL_SUFFIX = "T1w"

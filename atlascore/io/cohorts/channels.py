@@ -9,9 +9,10 @@ from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.io import archives
 from atlascore.io.cohorts import bids, layouts
-from atlascore.io.cohorts.layouts import Remarks, some
+from atlascore.io.cohorts.layouts import Remarks
 from atlascore.io.cohorts.sources import Source, subject_id
 from atlascore.io.files import PathLike, folded
+from atlascore.wording import some
 
 Channels = Mapping[str, PathLike | None]
 """By name, a folder of scans or one subject's scan. None stands for the cohort's own scans of that name."""
@@ -32,12 +33,12 @@ def with_channels(
     found: dict[str, dict[str, Path]] = {name: _siblings(name, sources) for name in usable or ()}
     listed = dict.fromkeys(name for source in sources for name, _ in source.channels)
     if len({name.lower() for name in asked}) < len(asked):
-        raise InputError(f"The channels {some(list(asked))} differ only in letter case. Rename one.")
+        raise InputError(f"The channels {some(asked)} differ only in letter case. Rename one.")
     for name in [*listed, *asked]:
         if not re.fullmatch(CHANNEL_NAME, name):
             raise InputError(f"{name!r} cannot name a channel. Use up to 40 of a-z, A-Z, 0-9, _, + and -.")
         if usable is not None and name.lower() not in spelled:
-            lack = f"The atlas has no channel {name}" + (f", only {some(list(usable))}" if usable else "")
+            lack = f"The atlas has no channel {name}" + (f", only {some(usable)}" if usable else "")
             if name in asked:
                 raise InputError(f"{lack}. Leave it out, or build the atlas with it.")
             remarks.notes.append(f"{lack}, so that column is passed over.")

@@ -18,6 +18,7 @@ from atlascore.io.cohorts.table import TABLE_EXTENSIONS, table_sources
 from atlascore.io.files import PathLike, entries, folded, name_problem
 from atlascore.io.images.volumes import Scan, extension
 from atlascore.io.label_names import LabelName, read_label_names
+from atlascore.wording import some
 
 __all__ = [
     "Scan",
@@ -96,7 +97,7 @@ def list_cohort(
         sources = list(map(with_own_labels, sources))
     unlabelled = [source.id for source in sources if source.labels is None]
     if 0 < len(unlabelled) < len(sources):
-        remarks.notes.append(f"No labels for {layouts.some(unlabelled)}: they shape the template only.")
+        remarks.notes.append(f"No labels for {some(unlabelled)}: they shape the template only.")
     return sources, remarks
 
 

@@ -12,7 +12,7 @@ from atlascore.errors import InputError
 from atlascore.geometry import Grid, LabelMap
 from atlascore.io.cohorts.bids import derived_labels, is_bids
 from atlascore.io.cohorts.finding import source_of
-from atlascore.io.cohorts.layouts import dataset_folders, is_one_scan, some
+from atlascore.io.cohorts.layouts import dataset_folders, is_one_scan
 from atlascore.io.cohorts.sources import subject_id
 from atlascore.io.cohorts.structure_files import choice_for_scoring, listings_of, stated_names
 from atlascore.io.dicom.signature import dicom_files, dicom_label_files, holds_labels
@@ -24,6 +24,7 @@ from atlascore.io.labels.maps import placed_labels
 from atlascore.io.labels.structures import Choice
 from atlascore.io.raw import Raw
 from atlascore.io.tables import read_table
+from atlascore.wording import some
 
 _SEGMENTED = "labels.nii.gz"
 _ENDING = re.compile(r"[-_. ](seg|segmentation|dseg|labels?|mask|gt|truth|manual|auto|pred|prediction)$")
@@ -104,8 +105,8 @@ def find_pairs(found: Path, truth: Path, settings: InputSettings) -> tuple[list[
         matches = dict(zip(ours, theirs, strict=True))
     if not matches:
         raise InputError(
-            f"No label map in {found} is named like one in {truth}: the first has {some(list(ours), 3)} and the second "
-            f"{some(list(theirs), 3)}. Give each subject's two files the same name."
+            f"No label map in {found} is named like one in {truth}: the first has {some(ours, 3)} and the second "
+            f"{some(theirs, 3)}. Give each subject's two files the same name."
         )
     warnings = []
     if unscored := [name for name in ours if name not in matches]:

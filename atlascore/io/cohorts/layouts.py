@@ -3,7 +3,7 @@
 import json
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
@@ -18,6 +18,7 @@ from atlascore.io.files import PathLike, entries, folded
 from atlascore.io.images.volumes import PICTURES, extension
 from atlascore.io.label_names import LabelName, default_colour
 from atlascore.io.tables import read_text
+from atlascore.wording import counted, some
 
 _CHANNEL = re.compile(r"(.+)_(\d{4})")
 _ROLE = re.compile(r"[-_. ](seg|segmentation|dseg|labels?|mask|gt|rs|rtss|rtstruct)$")
@@ -30,11 +31,6 @@ class Remarks:
 
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-
-
-def some(names: Sequence[str], limit: int = 5) -> str:
-    """List the first few names, and count the rest."""
-    return ", ".join(names[:limit]) + (f" and {len(names) - limit} more" if len(names) > limit else "")
 
 
 def dataset_folders(folder: Path, *, scans: bool = False) -> tuple[Path, Path | None]:
@@ -174,7 +170,7 @@ def _with_marks(
 def _shown(beside: list[Marks]) -> str:
     """Count the files where they are named after DICOM folders, whose names may be the patients'."""
     private = any(not extension(scan) for marks in beside for scan in marks.scans)
-    return f"{len(beside)} file{'s' * (len(beside) > 1)}" if private else some([marks.path.name for marks in beside])
+    return counted(len(beside), "file") if private else some([marks.path.name for marks in beside])
 
 
 def is_one_scan(folder: Path) -> bool:

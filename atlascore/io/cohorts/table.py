@@ -10,10 +10,11 @@ from pathlib import Path, PureWindowsPath
 
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
-from atlascore.io.cohorts.layouts import Remarks, some
+from atlascore.io.cohorts.layouts import Remarks
 from atlascore.io.cohorts.sources import Source, named_source
 from atlascore.io.files import entries, folded
 from atlascore.io.tables import NOTHING, Row, read_table
+from atlascore.wording import some
 
 TABLE_EXTENSIONS = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xls", ".ods")
 """Workbooks are among them so that they are refused with the right remedy."""

@@ -14,6 +14,7 @@ from atlascore.io.dicom.pixels import decoded
 from atlascore.io.dicom.stacks import Stack, axes_of, is_placed
 from atlascore.io.files import check_voxel_count
 from atlascore.io.raw import Provenance, Raw
+from atlascore.wording import counted
 
 ON_LATTICE_VOXELS = 0.1
 """How far a slice may lie from its place on a regular grid, through rounding, without being resampled."""
@@ -41,7 +42,7 @@ def assemble(name: str, stack: Stack) -> Raw:
     check_voxel_count(name, (*frames[0].shape[::-1], len(frames)))
     first, notes = frame_grid(frames[0]), []
     if stack.copies:
-        notes.append(f"Dropped {stack.copies} duplicate slice{'s' * (stack.copies > 1)}, copied twice.")
+        notes.append(f"Dropped {counted(stack.copies, 'duplicate slice')}, copied twice.")
     if not frames[0].spacing:
         notes.append("The header gives no pixel spacing, so it was taken as 1 mm.")
     voxels = _decode(frames)
@@ -127,7 +128,7 @@ def _spacing_notes(heights: np.ndarray, step: float) -> list[str]:
         if gap > 1.7 * usual and alike.sum() < 3:
             count = round(gap / usual) - 1
             notes.append(
-                f"The gap of {gap:.3g} mm after slice {n + 1} looks like {count} missing slice{'s' * (count > 1)}. "
+                f"The gap of {gap:.3g} mm after slice {n + 1} looks like {counted(count, 'missing slice')}. "
                 "It was filled by interpolation; check that the export is complete."
             )
     return notes

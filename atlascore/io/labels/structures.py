@@ -15,10 +15,10 @@ from atlascore.geometry import Grid
 from atlascore.geometry.grid import Box
 from atlascore.io.label_names import LabelName
 from atlascore.io.raw import Raw
+from atlascore.wording import some
 
 _SIDES = dict.fromkeys(("l", "lt", "left", "li", "links", "gauche"), "L")
 _SIDES |= dict.fromkeys(("r", "rt", "right", "re", "rechts", "droit", "droite"), "R")
-_MOST_LISTED = 40
 
 
 @dataclass(frozen=True)
@@ -105,9 +105,8 @@ def name_key(name: str) -> str:
 
 
 def listed(names: Sequence[str]) -> str:
-    """Join names for a note."""
-    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
-    return ", ".join(names[:_MOST_LISTED]) + more
+    """Join the names of structures for a note. The user needs nearly all of them, to choose."""
+    return some(names, 40)
 
 
 def merged(grid: Grid, structures: Sequence[Structure], shapes: Sequence[Shape], choice: Choice) -> Raw:
