@@ -8,7 +8,7 @@ from decimal import Decimal
 from pathlib import Path
 
 from atlascore.errors import InputError
-from atlascore.io.tables import NOTHING, Row, read_table, read_text
+from atlascore.io.tables import Row, read_table, read_text
 from atlascore.io.terminology import CODE_COLUMNS, Terminology, codes_in
 
 Colour = tuple[int, int, int]
@@ -35,6 +35,7 @@ COLOUR_COLUMNS = {
 _RGB = r"(?P<red>\d+)\s+(?P<green>\d+)\s+(?P<blue>\d+)"
 _ITK_SNAP = re.compile(rf'(?P<value>\d+)\s+{_RGB}\s+[\d.,]+\s+\d\s+\d\s+"(?P<name>.*)"')
 _MRICRON = re.compile(r"(?P<value>\d+)\s+(?P<name>[^\s,;]*[^\W\d][^\s,;]*)(\s+\d+)?")
+"""A value, a name without spaces, and perhaps a code."""
 _SLICER_OR_FREESURFER = re.compile(rf"(?P<value>\d+)\s+(?P<name>\S.*?)\s+{_RGB}(\s+\d+){{1,2}}\s*(#.*)?")
 
 
@@ -84,17 +85,18 @@ def disagreements(names_by_subject: Mapping[str, Mapping[int, LabelName]]) -> li
 def read_label_names(path: Path, encoding: str | None = None) -> dict[int, LabelName]:
     """Read a CSV or TSV table, a Slicer .ctbl, a FreeSurfer lookup table or an ITK-SNAP label description."""
     names: dict[int, LabelName] = {}
-    rows = _colour_table(path, encoding) or _plain_list(path, encoding) or _headed_table(path, encoding)
+    rows = _without_headings(path, encoding) or _headed_table(path, encoding)
     for row in rows:
-        place = f"{path}, line {row.line}"
-        value = label_value(row["value"], place)
+        value = label_value(row["value"], row.place)
         name = " ".join(row["name"].split()) or f"Label {value}"
-        entry = LabelName(name, colour_in(row, place) or default_colour(value), codes_in(row, name, place))
-        if names.setdefault(value, entry).name != entry.name:
-            raise InputError(f"{place}: label {value} is already named {names[value].name!r}. Keep one of the rows.")
+        entry = LabelName(name, colour_in(row) or default_colour(value), codes_in(row, name))
+        if names.setdefault(value, entry).name != name:
+            raise InputError(
+                f"{row.place}: label {value} is already named {names[value].name!r}. Keep one of the rows."
+            )
     for row in rows:
-        if (cell := row.get("partner", "")).lower() not in NOTHING:
-            _pair(names, row["value"], cell, f"{path}, line {row.line}")
+        if cell := row.given("partner"):
+            _pair(names, row["value"], cell, row.place)
     return {value: entry for value, entry in names.items() if value}
 
 
@@ -149,40 +151,31 @@ def _value_column(path: Path, rows: list[Row], name: str, numeric: set[str]) -> 
     for other in columns[1:]:
         if row := next((row for row in rows if row[other] != row[columns[0]]), None):
             raise InputError(
-                f"{path}, line {row.line}: the label value of {row[name]!r} may be {row[columns[0]]} ({columns[0]}) or "
+                f"{row.place}: the label value of {row[name]!r} may be {row[columns[0]]} ({columns[0]}) or "
                 f"{row[other]} ({other}). Rename the right column to value, and remove the other."
             )
     return columns[0]
 
 
-def _colour_table(path: Path, encoding: str | None) -> list[Row]:
+def _without_headings(path: Path, encoding: str | None) -> list[Row]:
     """Read the formats that have no row of column names. Gives nothing if the file is none of them."""
-    rows: list[Row] = []
-    for number, text in enumerate(map(str.strip, read_text(path, encoding).split("\n")), 1):
-        if not text or text.startswith("#"):
-            continue
-        found = _ITK_SNAP.fullmatch(text) or _SLICER_OR_FREESURFER.fullmatch(text)
-        if not found and not rows:
-            return []
-        if not found:
-            raise InputError(f"{path}, line {number}, does not give a value, a name and a colour. Correct the line.")
-        rows.append(Row(found.groupdict()))
-        rows[-1].line = number
-        if path.suffix.lower() == ".ctbl":  # Slicer saves spaces as underscores.
-            rows[-1]["name"] = rows[-1]["name"].replace("_", " ")
-    return rows
+    texts = enumerate(map(str.strip, read_text(path, encoding).split("\n")), 1)
+    lines = {number: text for number, text in texts if text and not text.startswith("#")}
 
+    def matching(*forms: re.Pattern[str]) -> dict[int, Row]:
+        found = {n: next(filter(None, (form.fullmatch(text) for form in forms)), None) for n, text in lines.items()}
+        return {number: Row(path, number, match.groupdict()) for number, match in found.items() if match}
 
-def _plain_list(path: Path, encoding: str | None) -> list[Row]:
-    """Read MRIcron's lines of a value, a name without spaces, and perhaps a code. Gives nothing for other files."""
-    rows = []
-    for number, text in enumerate(map(str.strip, read_text(path, encoding).split("\n")), 1):
-        if found := _MRICRON.fullmatch(text):
-            rows.append(Row(found.groupdict()))
-            rows[-1].line = number
-        elif text and not text.startswith("#"):
-            return []
-    return rows
+    rows = matching(_ITK_SNAP, _SLICER_OR_FREESURFER)
+    if min(lines, default=0) not in rows:
+        rows = matching(_MRICRON)
+        return list(rows.values()) if len(rows) == len(lines) else []
+    if odd := lines.keys() - rows:
+        raise InputError(f"{path}, line {min(odd)}, does not give a value, a name and a colour. Correct the line.")
+    if path.suffix.lower() == ".ctbl":  # Slicer saves spaces as underscores.
+        for row in rows.values():
+            row["name"] = row["name"].replace("_", " ")
+    return list(rows.values())
 
 
 def label_value(text: str, place: str) -> int:
@@ -197,7 +190,7 @@ def label_value(text: str, place: str) -> int:
     raise InputError(f"{place}: {text!r} is not a label value. Give a whole number from 0, with all its digits.")
 
 
-def colour_in(row: Row, place: str) -> Colour | None:
+def colour_in(row: Row) -> Colour | None:
     """Read the colour in a row with `COLOUR_COLUMNS`, if it has one."""
     text = row.get("colour") or " ".join(row.get(part, "") for part in ("red", "green", "blue")).strip()
     if not text:
@@ -208,6 +201,6 @@ def colour_in(row: Row, place: str) -> Colour | None:
     parts = re.findall(r"-?\d+(?:\.\d+)?", text if row.get("colour") else text.replace(",", "."))
     numbers = [float(part) for part in parts]
     if len(numbers) != 3 or not all(0 <= number <= 255 for number in numbers):
-        raise InputError(f"{place}: {text!r} is not a colour. Give #rrggbb, or red, green and blue from 0 to 255.")
+        raise InputError(f"{row.place}: {text!r} is not a colour. Give #rrggbb, or red, green and blue from 0 to 255.")
     are_shares = max(numbers) <= 1 and any("." in part for part in parts)
     return scaled_colour(numbers if are_shares else [number / 255 for number in numbers])

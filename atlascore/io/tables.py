@@ -11,6 +11,9 @@ from pathlib import Path
 from atlascore.errors import InputError
 from atlascore.io.files import MAX_TEXT_BYTES, atomic, reading
 
+WORKBOOKS = (".xlsx", ".xls", ".ods")
+TABLE_EXTENSIONS = (".csv", ".tsv", ".txt", ".tab", *WORKBOOKS)
+"""Workbooks are among them so that they are refused with the right remedy."""
 NOTHING = frozenset({"", "-", "na", "n/a", "#n/a", "nan", "none", "null"})
 """How a cell says, in lower case, that it has no value."""
 
@@ -26,15 +29,33 @@ _HEADER_WITHIN = 50
 """Rows of title and remarks that may stand above the column names."""
 
 
+class MissingColumnError(InputError):
+    """A table without a column that it needs."""
+
+
 class Row(dict[str, str]):
     """Trimmed cells by lower-case column name, always as text. A short row is filled with empty cells."""
 
-    line: int
-    """Where the row ends in the file, from 1."""
     cells: list[str]
     """All of them, those of columns without a name too."""
     titles: list[str]
     """The name of each cell's column, as it is written."""
+
+    def __init__(self, path: Path, line: int, cells: Mapping[str, str]) -> None:
+        super().__init__(cells)
+        self.line = line
+        """Where the row ends in the file, from 1."""
+        self.place = f"{path}, line {line}"
+        """How an error about the row begins."""
+
+    @property
+    def is_remark(self) -> bool:
+        """Whether its first cell begins with #."""
+        return next(iter(self.values())).startswith("#")
+
+    def given(self, column: str) -> str:
+        """Give a cell, or nothing if there is no such column or the cell says that it has no value."""
+        return "" if (cell := self.get(column, "")).lower() in NOTHING else cell
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -85,8 +106,10 @@ def read_table(
         for _, cells in rows[:_HEADER_WITHIN]:
             lacking = min(lacking, _lacking(required, _column_names(cells, spellings)), key=len)
     if not readings:
-        wanted = f"has no column named {' or '.join(lacking)}" if required and text.strip() else "is empty"
-        raise InputError(f"{path} {wanted}. A table needs a row of column names, then one row per entry.")
+        remedy = "A table needs a row of column names, then one row per entry."
+        if required and text.strip():
+            raise MissingColumnError(f"{path} has no column named {' or '.join(lacking)}. {remedy}")
+        raise InputError(f"{path} is empty. {remedy}")
     (_, header), *body = max(readings, key=lambda rows: _filled(rows[0][1]))
     columns = _column_names(header, spellings)
     if twice := [name for name, count in Counter(columns).items() if name and count > 1]:
@@ -158,8 +181,8 @@ def _row(path: Path, line: int, cells: list[str], columns: list[str], titles: li
             "Put quotes around cells that contain the separator."
         )
     cells = (cells + [""] * len(columns))[: len(columns)]
-    row = Row((name, cell) for name, cell in zip(columns, cells, strict=True) if name)
-    row.line, row.cells, row.titles = line, cells, titles
+    row = Row(path, line, {name: cell for name, cell in zip(columns, cells, strict=True) if name})
+    row.cells, row.titles = cells, titles
     return row
 
 

@@ -1,11 +1,10 @@
 """Codes that say what a structure is, such as SNOMED CT's, as tables and 3D Slicer spell them."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import astuple, dataclass
 
 from atlascore.errors import InputError
-from atlascore.io.tables import NOTHING
+from atlascore.io.tables import Row
 
 _PARTS = {
     "category": ("category",),
@@ -82,24 +81,21 @@ def from_slicer(entry: str) -> Terminology | None:
     return Terminology.of(*(Code.of(*part) if len(part) == 3 else None for part in parts[1:4] + parts[5:]))
 
 
-def codes_in(row: Mapping[str, str], name: str, place: str) -> Terminology | None:
+def codes_in(row: Row, name: str) -> Terminology | None:
     """Read the codes in a row with `CODE_COLUMNS`. `name` stands in for a missing meaning of the type."""
-    category, kind, *others = (_code(row, part, name * (part == "type"), place) for part in _PARTS)
+    category, kind, *others = (_code(row, part, name * (part == "type")) for part in _PARTS)
     if kind is None and (category or any(others)):
-        raise InputError(f"{place} has codes, but none for the structure's type. Add one, as code SCT:10200004.")
+        raise InputError(f"{row.place} has codes, but none for the structure's type. Add one, as code SCT:10200004.")
     return Terminology(category or ANATOMICAL_STRUCTURE, kind, *others) if kind else None
 
 
-def _code(row: Mapping[str, str], part: str, name: str, place: str) -> Code | None:
-    def cell(column: str) -> str:
-        return "" if row.get(column, "").lower() in NOTHING else row[column]
-
-    scheme, value = cell(f"{part} scheme"), cell(f"{part} value") or cell(f"{part} code")
+def _code(row: Row, part: str, name: str) -> Code | None:
+    scheme, value = row.given(f"{part} scheme"), row.given(f"{part} value") or row.given(f"{part} code")
     if not scheme and (joined := re.fullmatch(r"([A-Za-z\d][\w-]*) *: *(\S+)", value)):
         scheme, value = joined.groups()
-    elif not scheme and part == "type" and cell("snomed"):
-        scheme, value = "SCT", cell("snomed").rpartition(":")[2]
-    elif f"{part} scheme" not in row and not cell(f"{part} value"):
+    elif not scheme and part == "type" and row.given("snomed"):
+        scheme, value = "SCT", row.given("snomed").rpartition(":")[2]
+    elif f"{part} scheme" not in row and not row.given(f"{part} value"):
         return None  # A column named only "code" may well hold abbreviations.
     if not value:
         return None
@@ -107,12 +103,12 @@ def _code(row: Mapping[str, str], part: str, name: str, place: str) -> Code | No
         scheme, value = "SCT", re.sub(r"[.,]00?$", "", value)
         if not re.fullmatch(r"[0-9]{6,18}", value):
             raise InputError(
-                f"{place}: {value!r} is not a SNOMED CT code, which has 6 to 18 digits. "
+                f"{row.place}: {value!r} is not a SNOMED CT code, which has 6 to 18 digits. "
                 "If a spreadsheet has changed it, format the column as text and enter it again."
             )
-    if code := Code.of(scheme, value, cell(f"{part} meaning") or name):
+    if code := Code.of(scheme, value, row.given(f"{part} meaning") or name):
         return code
     raise InputError(
-        f"{place}: the {part.replace('_', ' ')} code {value!r} needs a coding scheme of up to 16 letters, and a "
+        f"{row.place}: the {part.replace('_', ' ')} code {value!r} needs a coding scheme of up to 16 letters, and a "
         "meaning. Write it as SCT:10200004, and add a column for the meaning, such as modifier_meaning."
     )

@@ -9,10 +9,9 @@ from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.evaluation.summary import Assessment
 from atlascore.findings import Table
-from atlascore.io.cohorts.table import TABLE_EXTENSIONS
 from atlascore.io.files import PathLike, atomic
 from atlascore.io.in_memory import FolderLike, ImageLike, taking_images
-from atlascore.io.tables import write_csv
+from atlascore.io.tables import TABLE_EXTENSIONS, write_csv
 from atlascore.report.page import write_report
 from atlascore.runner.run import Run, open_run
 from atlascore.tasks import OnProgress

@@ -14,10 +14,11 @@ from atlascore.io.cohorts.channels import Channels, with_channels
 from atlascore.io.cohorts.layouts import Remarks
 from atlascore.io.cohorts.sources import Source, is_dicom, named_source, read_source, source_files
 from atlascore.io.cohorts.structure_files import Names, with_own_labels, with_structures
-from atlascore.io.cohorts.table import TABLE_EXTENSIONS, table_sources
+from atlascore.io.cohorts.table import table_sources
 from atlascore.io.files import PathLike, entries, folded, name_problem
 from atlascore.io.images.volumes import Scan, extension
 from atlascore.io.label_names import LabelName, read_label_names
+from atlascore.io.tables import TABLE_EXTENSIONS
 from atlascore.wording import some
 
 __all__ = [

@@ -9,7 +9,7 @@ from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.evaluation.raters import Measurement
 from atlascore.io.files import folded
-from atlascore.io.tables import NOTHING, Row, read_table
+from atlascore.io.tables import Row, read_table
 
 _COLUMNS = {
     "subject": "subject subjectid id case scan",
@@ -26,18 +26,16 @@ _WIDEST_RATIO = 100  # Two measurements of one region that differ more were writ
 def read_measurements(path: Path, settings: InputSettings) -> list[Measurement]:
     """Read one volume per row. A row without a rater is automatic, and one without a volume is passed over."""
     rows = read_table(path, ["subject", "rater", "volume"], aliases=_COLUMNS, encoding=settings.encoding)
-    rows = [row for row in rows if row["volume"].lower() not in NOTHING]
+    rows = [row for row in rows if row.given("volume")]
     _unify_spellings(rows)
-    decimal, measurements = _decimal_mark(path, rows), []
+    decimal, measurements = _decimal_mark(rows), []
     for row in rows:
         if not row["subject"] or not row.get("region", "-"):
             lacking = "region" if row["subject"] else "subject"
-            raise InputError(f"{path}, line {row.line}, has a volume but no {lacking}. Fill it in, or remove the row.")
-        rater = None if row["rater"].lower() in _AUTOMATIC | NOTHING else row["rater"]
-        atlas = None if row.get("atlas", "").lower() in NOTHING else row["atlas"]
-        measurements.append(
-            Measurement(row["subject"], row.get("region", ""), _volume(path, row, decimal), rater, atlas)
-        )
+            raise InputError(f"{row.place}, has a volume but no {lacking}. Fill it in, or remove the row.")
+        rater = None if row.given("rater").lower() in _AUTOMATIC else row["rater"]
+        volume, atlas = _volume(row, decimal), row.given("atlas") or None
+        measurements.append(Measurement(row["subject"], row.get("region", ""), volume, rater, atlas))
     if rows and "region" not in rows[0]:
         _require_one_region(path, rows, measurements)
     _require_one_unit(path, rows, measurements)
@@ -59,7 +57,7 @@ def _digits(row: Row) -> str:
     return re.sub(r"(?<=\d)[\s'’](?=\d{3}\b)", "", row["volume"])
 
 
-def _decimal_mark(path: Path, rows: list[Row]) -> str:
+def _decimal_mark(rows: list[Row]) -> str:
     """Take the last mark of the first number that shows which it is. A lone 1.234 has a decimal point."""
     for text in map(_digits, rows):
         marks = re.findall("[.,]", text)
@@ -69,13 +67,13 @@ def _decimal_mark(path: Path, rows: list[Row]) -> str:
             return "." if marks[-1] == "," else ","
     if doubtful := next((row for row in rows if "," in row["volume"]), None):
         raise InputError(
-            f"{path}, line {doubtful.line}: the comma in {doubtful['volume']} may mark decimals or thousands. "
+            f"{doubtful.place}: the comma in {doubtful['volume']} may mark decimals or thousands. "
             "Write volumes with a decimal point and no thousands separator."
         )
     return "."
 
 
-def _volume(path: Path, row: Row, decimal: str) -> float:
+def _volume(row: Row, decimal: str) -> float:
     thousands = "." if decimal == "," else ","
     pattern = rf"\+?({_GROUPED.format(re.escape(thousands))}|\d*)({re.escape(decimal)}\d*)?([eE][-+]?\d+)?"
     text = _digits(row)
@@ -84,7 +82,7 @@ def _volume(path: Path, row: Row, decimal: str) -> float:
         if 0 < volume < float("inf"):
             return volume
     raise InputError(
-        f"{path}, line {row.line}: the volume {row['volume']!r} is not a positive number like the others. "
+        f"{row.place}: the volume {row['volume']!r} is not a positive number like the others. "
         f"Write it as 1234{decimal}5, without a unit, or leave it empty."
     )
 

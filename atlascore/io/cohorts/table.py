@@ -16,9 +16,6 @@ from atlascore.io.files import entries, folded
 from atlascore.io.tables import NOTHING, Row, read_table
 from atlascore.wording import some
 
-TABLE_EXTENSIONS = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xls", ".ods")
-"""Workbooks are among them so that they are refused with the right remedy."""
-
 _COLUMNS = {
     "id": "id subjectid subject participantid caseid case",
     "image": "image images imagepath imagefile scan",
@@ -44,11 +41,11 @@ def table_sources(table: Path, settings: InputSettings, remarks: Remarks) -> lis
         image, labels, mask = (_located(table.parent, row.get(column, "")) for column in _PATHS)
         if image:
             name = _tidy(row.get("id", "")) or named_source(image, remarks.notes).id
-            person, session = (_tidy(row[key]) if row.get(key, "").lower() not in NOTHING else None for key in _VISIT)
+            person, session = (_tidy(row.given(key)) or None for key in _VISIT)
             source = Source(name, image, labels, mask, row.get("series") or None, person, session)
             sources.append(replace(source, channels=_channels(table.parent, row)))
-        elif not next(iter(row.values())).startswith("#"):
-            remarks.problems.append(f"{table}, line {row.line}, names no image. Fill in the cell or remove the row.")
+        elif not row.is_remark:
+            remarks.problems.append(f"{row.place}, names no image. Fill in the cell or remove the row.")
     if not rows:
         remarks.problems.append(f"{table} lists no subject. Add one row per subject below the column names.")
     elif unused := [column for column in rows[0] if column not in _COLUMNS and not _CHANNEL.fullmatch(column)]:

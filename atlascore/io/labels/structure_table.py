@@ -44,26 +44,22 @@ def read_structure_table(path: Path, encoding: str | None = None) -> list[Entry]
     entries: dict[str, Entry] = {}
     owners: dict[tuple[str, object], Entry] = {}
     for row in rows:
-        if next(iter(row.values())).startswith("#"):
+        if row.is_remark:
             continue
-        place = f"{path}, line {row.line}"
         aliases = [" ".join(alias.split()) for alias in re.split("[|;,\n]", row.get("aliases", ""))]
         aliases = [alias for alias in aliases if alias.lower() not in NOTHING]
         name = " ".join(row.get("name", "").split()) or ("name" not in row and next(iter(aliases), ""))
         if not name:
-            raise InputError(f"{place} has no name. Fill it in, or remove the row.")
+            raise InputError(f"{row.place} has no name. Fill it in, or remove the row.")
         entry = entries.setdefault(plain(name), Entry(name))
-        entry.aliases += [
-            name,
-            *aliases,
-            *[row.get("aliases", "")] * (len(aliases) > 1),
-        ]  # A name may hold a comma itself.
-        _add_facts(entry, row, place)
+        whole_cell = [row["aliases"]] if len(aliases) > 1 else []  # A name may hold a comma itself.
+        entry.aliases += [name, *aliases, *whole_cell]
+        _add_facts(entry, row)
         claims = [("name", name_key(name)), *(("alias", plain(alias)) for alias in (name, *aliases))]
         for claim in claims + [("value", entry.value)] * bool(entry.value):
             if (other := owners.setdefault(claim, entry)) is not entry:
                 what = "the same name, spelled in two ways" if claim[0] == "name" else f"the {claim[0]} {claim[1]!r}"
-                raise InputError(f"{place}: {other.name} and {name} have {what}. Give it to one of them only.")
+                raise InputError(f"{row.place}: {other.name} and {name} have {what}. Give it to one of them only.")
     if not entries:
         raise InputError(f"{path} lists no structure. Add one row per structure below the column names.")
     return list(entries.values())
@@ -81,20 +77,22 @@ def _place_label_column(rows: list[Row]) -> None:
             row["name"] = row["label"]
 
 
-def _add_facts(entry: Entry, row: Row, place: str) -> None:
-    value, priority = ("" if row.get(key, "").lower() in NOTHING else row[key] for key in ("value", "priority"))
+def _add_facts(entry: Entry, row: Row) -> None:
+    value, priority = row.given("value"), row.given("priority")
     if priority and not re.fullmatch(r"[-+]?\d{1,9}([.,]00?)?", priority := priority.replace("−", "-")):
-        raise InputError(f"{place}: {priority!r} is not a priority. Give a whole number; the higher one wins.")
+        raise InputError(f"{row.place}: {priority!r} is not a priority. Give a whole number; the higher one wins.")
     facts = {
-        "value": label_value(value, place) if value else None,
+        "value": label_value(value, row.place) if value else None,
         "priority": float(priority.replace(",", ".")) if priority else None,
-        "colour": colour_in(row, place),
-        "terminology": codes_in(row, entry.name, place),
+        "colour": colour_in(row),
+        "terminology": codes_in(row, entry.name),
     }
-    if value and not 0 < label_value(value, place) < 2**32:
-        raise InputError(f"{place}: the value must lie between 1 and {2**32 - 1}. To leave a structure out, omit it.")
+    if value and not 0 < label_value(value, row.place) < 2**32:
+        raise InputError(
+            f"{row.place}: the value must lie between 1 and {2**32 - 1}. To leave a structure out, omit it."
+        )
     for key, fact in facts.items():
         if fact is not None and getattr(entry, key) not in (None, fact):
-            raise InputError(f"{place}: an earlier row gives {entry.name} another {key}. Keep one of them.")
+            raise InputError(f"{row.place}: an earlier row gives {entry.name} another {key}. Keep one of them.")
         if fact is not None:
             setattr(entry, key, fact)

@@ -3,12 +3,11 @@
 from pathlib import Path
 
 from atlascore.errors import InputError
-from atlascore.io.cohorts.table import TABLE_EXTENSIONS
 from atlascore.io.points.markups import read_fcsv, read_markups
 from atlascore.io.points.positions import PointFile
 from atlascore.io.points.table import read_point_table
+from atlascore.io.tables import TABLE_EXTENSIONS, WORKBOOKS
 
-_WORKBOOKS = (".xlsx", ".xls", ".ods")
 _READERS = {".json": read_markups, ".fcsv": read_fcsv} | dict.fromkeys(TABLE_EXTENSIONS, read_point_table)
 
 
@@ -27,6 +26,6 @@ def read_points(path: Path, encoding: str | None = None) -> PointFile:
 
 def require_same_kind(path: Path, out: Path) -> None:
     """Refuse a name for the rewritten file that promises another format."""
-    if _READERS.get(out.suffix.lower()) is not _READERS[path.suffix.lower()] or out.suffix.lower() in _WORKBOOKS:
+    if _READERS.get(out.suffix.lower()) is not _READERS[path.suffix.lower()] or out.suffix.lower() in WORKBOOKS:
         ending = ".mrk.json" if path.suffix.lower() == ".json" else path.suffix
         raise InputError(f"{out}: points are written in the format that they came in. End the name in {ending}.")

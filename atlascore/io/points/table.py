@@ -2,13 +2,14 @@
 
 import math
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from atlascore.errors import InputError
 from atlascore.io.points.positions import TO_LPS, PointFile
-from atlascore.io.tables import Row, read_table, read_text, write_csv
+from atlascore.io.tables import MissingColumnError, Row, read_table, read_text, write_csv
 
 # The columns that state their coordinate system come first. Spaces, brackets and a unit of mm do not count.
 _LAYOUTS = (
@@ -28,7 +29,7 @@ def read_point_table(path: Path, encoding: str | None = None) -> PointFile:
     system, columns, rows = _rows(path, encoding)
     signs, positions = TO_LPS[system or "LPS"], np.zeros((len(rows), 3))
     for row, position in zip(rows, positions, strict=True):
-        position[: len(columns)] = [coordinate(row[column], f"{path}, line {row.line}") for column in columns]
+        position[: len(columns)] = [coordinate(row[column], row.place) for column in columns]
     _require_one_decimal_mark(path, [row[column] for row in rows for column in columns])
     notes = []
     if not system:
@@ -45,15 +46,15 @@ def read_point_table(path: Path, encoding: str | None = None) -> PointFile:
         write_csv(out, titles, cells, "\t" if out.suffix.lower() in (".tsv", ".tab") else ",")
 
     names = [next((row[column] for column in _NAMES if column in row), "") for row in rows]
-    refuse_total(path, rows, positions)
+    refuse_total(rows, positions)
     return PointFile(positions * signs, names, rewrite, len(columns), notes)
 
 
-def refuse_total(path: Path, rows: list[Row], positions: np.ndarray) -> None:
+def refuse_total(rows: list[Row], positions: np.ndarray) -> None:
     """Refuse a last row that a spreadsheet has added up from the others."""
     is_named = len(rows) > 2 and re.match("(?i)total|sum", rows[-1].cells[0])
     if is_named and np.allclose(2 * positions[-1], positions.sum(0)):
-        raise InputError(f"{path}, line {rows[-1].line}, is the sum of the rows above, and no point. Remove it.")
+        raise InputError(f"{rows[-1].place}, is the sum of the rows above, and no point. Remove it.")
 
 
 def coordinate(text: str, place: str) -> float:
@@ -73,12 +74,8 @@ def _rows(path: Path, encoding: str | None) -> tuple[str, list[str], list[Row]]:
     """Give the coordinate system that the columns state, those columns, and the rows."""
     required = ["|".join(columns[axis] for _, columns in _LAYOUTS) for axis in range(2)]
     aliases = {name: f"{name} {name}mm" for _, columns in _LAYOUTS for name in columns}
-    try:
+    with suppress(MissingColumnError):
         rows = read_table(path, required, aliases=aliases, encoding=encoding)
-    except InputError as error:
-        if "has no column named" not in str(error):
-            raise
-    else:
         for system, columns in _LAYOUTS:
             present = [name for name in columns if not rows or name in rows[0]]
             flat = present == list(columns[:2]) and columns[0][0] == "x"  # An r and an a alone may be anything.

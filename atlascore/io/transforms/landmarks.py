@@ -7,10 +7,9 @@ import numpy as np
 from atlascore.errors import InputError
 from atlascore.geometry import Grid
 from atlascore.geometry.grid import apply_matrix
-from atlascore.io.cohorts.table import TABLE_EXTENSIONS
 from atlascore.io.points.reading import is_point_file
 from atlascore.io.points.table import coordinate, refuse_total
-from atlascore.io.tables import read_table, read_text
+from atlascore.io.tables import TABLE_EXTENSIONS, read_table, read_text
 
 _SIDES = "fixed", "moving"
 _BEYOND = 0.25
@@ -40,12 +39,12 @@ def read_landmarks(path: Path, grids: tuple[Grid, Grid], encoding: str | None) -
         raise InputError(f"{path} holds no landmarks. {layout}")
     points = np.zeros((len(rows), 2, 3))
     for row, both in zip(rows, points, strict=True):
-        both[:, :ndim] = np.reshape([coordinate(row[name], f"{path}, line {row.line}") for name in columns], (2, ndim))
+        both[:, :ndim] = np.reshape([coordinate(row[name], row.place) for name in columns], (2, ndim))
         for side, grid, point in zip(_SIDES, grids, both, strict=True):
             if np.abs((apply_matrix(grid.to_index, point) + 0.5) / grid.shape - 0.5).max() > 0.5 + _BEYOND:
                 raise InputError(
-                    f"{path}, line {row.line}: the {side} point lies outside the {side} scan. Landmarks are in LPS "
+                    f"{row.place}: the {side} point lies outside the {side} scan. Landmarks are in LPS "
                     "millimetres: for RAS, as 3D Slicer shows them, negate x and y."
                 )
-    refuse_total(path, rows, points)
+    refuse_total(rows, points)
     return points[:, 0], points[:, 1]
