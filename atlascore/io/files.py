@@ -113,6 +113,11 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
+def by_number(name: str) -> str:
+    """Give the key by which ses-2 sorts before ses-10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
+
+
 def name_problem(name: str) -> str | None:
     """Say why `name` cannot be one folder's name inside an output folder, if it cannot."""
     if not name.strip(". "):

@@ -12,9 +12,9 @@ from pathlib import Path
 
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
-from atlascore.io.cohorts.layouts import Remarks
+from atlascore.io.cohorts.remarks import Remarks
 from atlascore.io.cohorts.sources import Source, subject_id
-from atlascore.io.files import entries, folded
+from atlascore.io.files import by_number, entries, folded
 from atlascore.io.images.volumes import extension
 from atlascore.wording import some
 
@@ -93,12 +93,7 @@ def bids_sources(folder: Path, settings: InputSettings, remarks: Remarks) -> lis
     if lacking:
         remarks.notes.append(f"Left out, for lack of a scan that matches {choice}: {some(lacking)}.")
     places = {source.person: place for place, source in enumerate(sources)}
-    return sorted(sources, key=lambda source: (places[source.person], _in_time(source.session or "")))
-
-
-def _in_time(session: str) -> str:
-    """Make ses-2 sort before ses-10."""
-    return re.sub(r"\d+", lambda number: number[0].zfill(20), session)
+    return sorted(sources, key=lambda source: (places[source.person], by_number(source.session or "")))
 
 
 def derived_files(

@@ -9,7 +9,7 @@ from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.io import archives
 from atlascore.io.cohorts import bids, layouts
-from atlascore.io.cohorts.layouts import Remarks
+from atlascore.io.cohorts.remarks import Remarks
 from atlascore.io.cohorts.sources import Source, subject_id
 from atlascore.io.files import PathLike, folded
 from atlascore.wording import some
@@ -92,12 +92,9 @@ def _paired(name: str, folder: Path, scans: list[Source], sources: list[Source],
     for source in sources:
         own = [folded(word) for word in (source.id, subject_id(source.image))]
         for wanted in [f"{word}{joint}{folded(name)}" for word in own for joint in "_-."] + own:
-            if matches := [scan.image for scan in scans if folded(scan.id) == wanted]:
-                found[source.id] = matches[0]
-                if matches[1:]:
-                    remarks.problems.append(
-                        f"{source.id}: both {matches[0]} and {matches[1]} could be its channel {name}. Keep one."
-                    )
+            matches = [scan.image for scan in scans if folded(scan.id) == wanted]
+            if match := remarks.only_one(matches, source.id, f"channel {name}"):
+                found[source.id] = match
                 break
     if sources and not found:
         remarks.problems.append(

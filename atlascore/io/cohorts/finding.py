@@ -11,7 +11,8 @@ from atlascore.errors import InputError
 from atlascore.io import archives
 from atlascore.io.cohorts import bids, layouts
 from atlascore.io.cohorts.channels import Channels, with_channels
-from atlascore.io.cohorts.layouts import Remarks
+from atlascore.io.cohorts.datasets import dataset_folders, dataset_label_names
+from atlascore.io.cohorts.remarks import Remarks
 from atlascore.io.cohorts.sources import Source, is_dicom, named_source, read_source, source_files
 from atlascore.io.cohorts.structure_files import Names, with_own_labels, with_structures
 from atlascore.io.cohorts.table import table_sources
@@ -75,7 +76,7 @@ def list_cohort(
     if bids.is_bids(path):
         sources = bids.bids_sources(path, settings, remarks)
     elif path.is_dir():
-        path, own_labels = layouts.dataset_folders(path)
+        path, own_labels = dataset_folders(path)
         labels = labels or own_labels
         sources = layouts.folder_sources(path, settings, remarks, {"labels": labels, "mask": masks})
     elif archives.is_zip(path):
@@ -120,7 +121,7 @@ def find_scans(
         elif archives.is_zip(path) and not layouts.is_one_scan(path):
             sources += layouts.zipped_sources(path, remarks)
         elif path.is_dir() and not layouts.is_one_scan(path):
-            sources += layouts.folder_sources(layouts.dataset_folders(path, scans=True)[0], settings, remarks, {})
+            sources += layouts.folder_sources(dataset_folders(path, scans=True)[0], settings, remarks, {})
         else:
             sources.append(named_source(path, remarks.notes))
     sources = with_channels(sources, channels or {}, settings, remarks, atlas_channels)
@@ -147,8 +148,8 @@ def cohort_label_names(
         for file in files:
             if file.name.lower() in _NAME_TABLES:
                 return read_label_names(file, settings.encoding)
-        if folder / "dataset.json" in files and layouts.dataset_folders(folder)[0] != folder:
-            return layouts.dataset_label_names(folder / "dataset.json")
+        if folder / "dataset.json" in files and dataset_folders(folder)[0] != folder:
+            return dataset_label_names(folder / "dataset.json")
     return {}
 
 

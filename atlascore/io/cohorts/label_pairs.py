@@ -11,14 +11,16 @@ from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.geometry import Grid, LabelMap
 from atlascore.io.cohorts.bids import derived_labels, is_bids
+from atlascore.io.cohorts.datasets import dataset_folders
 from atlascore.io.cohorts.finding import source_of
-from atlascore.io.cohorts.layouts import dataset_folders, is_one_scan
+from atlascore.io.cohorts.layouts import is_one_scan
 from atlascore.io.cohorts.sources import subject_id
-from atlascore.io.cohorts.structure_files import choice_for_scoring, listings_of, stated_names
+from atlascore.io.cohorts.structure_files import listings_of, stated_names
 from atlascore.io.dicom.signature import dicom_files, dicom_label_files, holds_labels
 from atlascore.io.files import MAX_VOXELS, entries, folded
 from atlascore.io.images.volumes import extension, read_raw
 from atlascore.io.label_names import LabelName
+from atlascore.io.labels.choosing import choose
 from atlascore.io.labels.likeness import refuse_a_scan
 from atlascore.io.labels.maps import placed_labels
 from atlascore.io.labels.structures import Choice
@@ -121,20 +123,17 @@ def with_choices(
 ) -> tuple[list[LabelPair], list[str]]:
     """Give structures that go by name the values that they have on the other side, and say what was decided."""
     founds, truths = [pair.found for pair in pairs], [pair.truth for pair in pairs]
-    found_by_name, truth_by_name = (
-        bool(listings_of([(path, None) for path in own], settings)) for own in (founds, truths)
-    )
-    if not (found_by_name or truth_by_name):
+    in_found, in_truth = (listings_of([(path, None) for path in own], settings) for own in (founds, truths))
+    if not (in_found or in_truth):
         return pairs, []
-    leading, other = (truths, founds) if truth_by_name else (founds, truths)
-    known = {**stated_names(other), **names}
-    choice, notes = choice_for_scoring(leading, settings, known)
-    if choice and choice.arbitrary and not (found_by_name and truth_by_name):
+    known = {**stated_names(founds if in_truth else truths), **names}
+    choice, notes = choose(list((in_truth or in_found).values()), settings, known, only_known=True)
+    if choice.arbitrary and not (in_found and in_truth):
         notes.append(
             "Nothing says which values these structures have in the other label maps. If those above are wrong, give "
             "a table with the columns name and value: --set input.structures=FILE"
         )
-    choices = choice if found_by_name else None, choice if truth_by_name else None
+    choices = choice if in_found else None, choice if in_truth else None
     return [replace(pair, structures=choices) for pair in pairs], notes
 
 

@@ -1,10 +1,9 @@
-"""The ways in which folders hold a cohort: image files, DICOM folders, Decathlon and nnU-Net."""
+"""The ways in which folders hold a cohort: image files, DICOM folders and zips, with their labels and masks."""
 
-import json
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -12,55 +11,15 @@ from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.io.archives import archive_of, children, is_folder, is_zip
 from atlascore.io.cohorts.beside import Marks, marks_among
+from atlascore.io.cohorts.datasets import dataset_folders, one_channel
+from atlascore.io.cohorts.remarks import Remarks
 from atlascore.io.cohorts.sources import Source, detached_data, named_source, subject_id
-from atlascore.io.dicom.signature import dicom_files, dicom_label_files, has_signature, holds_labels
+from atlascore.io.dicom.signature import dicom_files, dicom_label_files, has_signature, holds_labels, is_index
 from atlascore.io.files import PathLike, entries, folded
 from atlascore.io.images.volumes import PICTURES, extension
-from atlascore.io.label_names import LabelName, default_colour
-from atlascore.io.tables import read_text
 from atlascore.wording import counted, some
 
-_CHANNEL = re.compile(r"(.+)_(\d{4})")
 _ROLE = re.compile(r"[-_. ](seg|segmentation|dseg|labels?|mask|gt|rs|rtss|rtstruct)$")
-_DATASETS = (("imagesTr", "labelsTr"), ("images", "labels"))
-
-
-@dataclass(frozen=True)
-class Remarks:
-    """What turns up while a cohort is listed."""
-
-    problems: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-
-def dataset_folders(folder: Path, *, scans: bool = False) -> tuple[Path, Path | None]:
-    """Give the folders of images and labels if `folder` is the root of a data set, or else `folder` itself.
-
-    With `scans`, the test images are preferred to the training images.
-    """
-    if scans and (folder / "imagesTs").is_dir():
-        return folder / "imagesTs", None
-    for images, labels in _DATASETS:
-        if (folder / images).is_dir() and (images == "imagesTr" or not any(map(extension, entries(folder)))):
-            return folder / images, folder / labels if (folder / labels).is_dir() else None
-    return folder, None
-
-
-def dataset_label_names(path: Path) -> dict[int, LabelName]:
-    """Read dataset.json, where Decathlon maps values to names and nnU-Net 2 maps names to values."""
-    try:
-        labels = json.loads(read_text(path)).get("labels", {})
-        pairs = [
-            (key, name) if key.isdecimal() and isinstance(name, str) else (name, key) for key, name in labels.items()
-        ]
-        # A list of several values is a region that nnU-Net forms from labels, not a label.
-        pairs = [(value[0] if isinstance(value, list) and len(value) == 1 else value, name) for value, name in pairs]
-        names = {int(value): name for value, name in pairs if not isinstance(value, list)}
-    except (ValueError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(
-            f"{path} does not list labels as Decathlon or nnU-Net do: {error}. Correct the file."
-        ) from None
-    return {value: LabelName(name, default_colour(value)) for value, name in names.items() if value > 0}
 
 
 def folder_sources(
@@ -77,14 +36,13 @@ def folder_sources(
     images = [path for path in listing if extension(path) and not path.is_dir()]
     known = {*images, *(data for path in images for data in detached_data(path))}
     loose = [path for path in listing if path not in known and path.is_file() and has_signature(path)]
-    loose = [path for path in loose if path.name.upper() != "DICOMDIR"]
+    loose = [path for path in loose if not is_index(path)]
     drawn = list(filter(holds_labels, loose))
     loose = [path for path in loose if path not in drawn]
     # A zip beside the folder of its name is taken to have been unpacked.
     packed = [path for path in listing if is_zip(path) and not path.with_suffix("").is_dir()]
     folders = [path for path in listing if (path.is_dir() or path in packed) and _holds_a_scan(path)]
-    if len(loose) > 1 and _one_patient(loose, same_series=True):
-        raise InputError(f"{folder} holds the slices of one DICOM scan. A cohort has one folder of DICOM per subject.")
+    _refuse_slices(folder, loose)
     known |= {*loose, *folders, *drawn}
     if passed := [path for path in listing if path not in known]:
         # Beside DICOM, the name of a stray file may well be a patient's.
@@ -101,19 +59,22 @@ def folder_sources(
         remarks.problems.append(
             f"{folder} holds no scans. Give a folder of image files or of one DICOM folder per subject, or a CSV table."
         )
-    return sorted(_one_channel(folder, sources, settings, remarks, others), key=lambda source: source.id)
+    return sorted(one_channel(folder, sources, settings, remarks, others), key=lambda source: source.id)
 
 
 def zipped_sources(archive: Path, remarks: Remarks) -> list[Source]:
     """List the subjects' DICOM folders in a zip, below any folders that merely wrap them."""
     folder = _unwrapped(archive)
     listing = [path for path in children(folder) if _holds_a_scan(path)]
-    loose = [path for path in listing if not is_folder(path)]
-    if len(loose) > 1 and _one_patient(loose, same_series=True):
-        raise InputError(f"{archive} holds the slices of one DICOM scan. A cohort has one folder of DICOM per subject.")
+    _refuse_slices(archive, [path for path in listing if not is_folder(path)])
     if not listing:
         raise InputError(f"{archive} holds no DICOM scans, and only those are read from a zip. Unpack it.")
     return sorted((named_source(path, remarks.notes) for path in listing), key=lambda source: source.id)
+
+
+def _refuse_slices(folder: Path, loose: list[Path]) -> None:
+    if len(loose) > 1 and _one_patient(loose, same_series=True):
+        raise InputError(f"{folder} holds the slices of one DICOM scan. A cohort has one folder of DICOM per subject.")
 
 
 def _unwrapped(folder: Path) -> Path:
@@ -129,15 +90,11 @@ def _holds_a_scan(path: Path) -> bool:
 def _with_drawn(folder: Path, sources: list[Source], drawn: list[Path], remarks: Remarks) -> list[Source]:
     """Pair the RT structure sets and SEGs that lie beside the scans, by name."""
     files = _files_by_name(drawn, "labels")
-    own = {source.id: files.get(folded(subject_id(source.image)), []) for source in sources}
-    remarks.problems.extend(
-        f"{name}: both {paths[0]} and {paths[1]} could be its labels. Keep one."
-        for name, paths in own.items()
-        if paths[1:]
-    )
-    if spare := len(drawn) - sum(map(len, own.values())):
+    matches = [files.get(folded(subject_id(source.image)), []) for source in sources]
+    found = [remarks.only_one(paths, source.id, "labels") for source, paths in zip(sources, matches, strict=True)]
+    if spare := len(drawn) - sum(map(len, matches)):
         remarks.notes.append(f"Passed over in {folder}, as named after no subject: {spare} DICOM label files.")
-    return [replace(source, labels=source.labels or next(iter(own[source.id]), None)) for source in sources]
+    return [replace(source, labels=source.labels or own) for source, own in zip(sources, found, strict=True)]
 
 
 def _with_marks(
@@ -156,7 +113,7 @@ def _with_marks(
                 ids = some([by_image[scan].id for scan in marks.scans if scan in by_image])
                 remarks.problems.append(f"{marks.path} could be the {role} of any of {ids}. Pair them in a table.")
             elif twin := getattr(source, role):
-                remarks.problems.append(f"{source.id}: both {twin} and {marks.path} could be its {role}. Keep one.")
+                remarks.only_one([twin, marks.path], source.id, role)
             else:
                 by_image[source.image] = replace(source, **{role: marks.path})  # type: ignore[arg-type]
         used |= {marks.path for marks in own}
@@ -177,7 +134,7 @@ def is_one_scan(folder: Path) -> bool:
     """Tell one patient's DICOM folder from a folder of several scans."""
     if dataset_folders(folder, scans=True)[0].name.startswith("imagesT"):
         return False
-    listing = [path for path in children(folder) if path.name.upper() != "DICOMDIR"]
+    listing = [path for path in children(folder) if not is_index(path)]
     if archive_of(folder) and len(inner := list(filter(_holds_a_scan, listing))) == 1 and is_folder(inner[0]):
         return is_one_scan(inner[0])
     images = [path for path in listing if extension(path) and not path.is_dir()]
@@ -202,10 +159,8 @@ def companions(folder: Path, role: str, sources: list[Source], remarks: Remarks)
     for source in sources:
         name = next((name for name in map(folded, (source.id, subject_id(source.image))) if name in files), "")
         matches = [path for path in files.get(name, []) if path.resolve() not in taken or not extension(path)]
-        if len(matches) > 1:
-            remarks.problems.append(f"{source.id}: both {matches[0]} and {matches[1]} could be its {role}. Keep one.")
-        if matches:
-            found[source.id] = matches[0]
+        if match := remarks.only_one(matches, source.id, role):
+            found[source.id] = match
     used = taken | {path.resolve() for path in found.values()}
     spare = sorted({path.name for paths in files.values() for path in paths if path.resolve() not in used})
     if not found:
@@ -230,53 +185,6 @@ def _files_by_name(paths: list[Path], role: str) -> dict[str, list[Path]]:
             exact[name].append(path)
             suffixed[_ROLE.sub("", name)].append(path)
     return {**suffixed, **exact}
-
-
-def _one_channel(
-    folder: Path, sources: list[Source], settings: InputSettings, remarks: Remarks, others: list[Path]
-) -> list[Source]:
-    """Drop nnU-Net's channel suffix, without mistaking subjects numbered 0000, 0001, ... for channels."""
-    channels: dict[str, dict[int, Source]] = defaultdict(dict)
-    for source in sources:
-        if not (found := _CHANNEL.fullmatch(source.id)) or int(found[2]) in channels[found[1]]:
-            return sources
-        channels[found[1]][int(found[2])] = source
-    if not sources or not all(0 in files for files in channels.values()):
-        return sources
-    labelled = {subject_id(path) for other in others if other.is_dir() for path in entries(other)}
-    count = max(map(len, channels.values()))
-    conventional = folder.resolve().name.startswith("imagesT") and (len(channels) > 1 or count == 1)
-    if not (conventional or labelled & set(channels) or (count == 1 and len(channels) > 1)):
-        return sources
-    if count > 1 and labelled & {source.id for source in sources}:
-        return sources
-    wanted = settings.channel or 0
-    names = _channel_names(folder.parent / "dataset.json") if count > 1 else {}
-    if count > 1 and settings.channel is None:
-        remarks.notes.append(
-            f"{folder} has {count} channels. Channel 0 is the main scan; the setting input.channel chooses. "
-            f"To build an atlas with others too, name them, as in --channel {names.get(1, 1)}."
-        )
-    if lacking := [name for name, files in channels.items() if wanted not in files]:
-        remarks.problems.append(f"{folder} has no channel {wanted} for {some(lacking)}. Change input.channel.")
-    return [
-        replace(
-            files[wanted], id=name, siblings=tuple((names.get(n, str(n)), files[n].image) for n in files if n != wanted)
-        )
-        for name, files in channels.items()
-        if wanted in files
-    ]
-
-
-def _channel_names(path: Path) -> dict[int, str]:
-    """Read what dataset.json calls the channels. Where that is missing or unclear, they go by number."""
-    try:
-        content = json.loads(read_text(path))
-        listed = content.get("channel_names") or content["modality"]
-        names = {int(key): re.sub(r"[^A-Za-z0-9+-]+", "_", name).strip("_") for key, name in listed.items()}
-    except (InputError, ValueError, TypeError, KeyError, AttributeError, RecursionError):
-        return {}
-    return names if all(names.values()) and len(set(map(str.lower, names.values()))) == len(names) else {}
 
 
 def _one_patient(files: list[Path], *, same_series: bool = False) -> bool:

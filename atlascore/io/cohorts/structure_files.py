@@ -13,7 +13,7 @@ from atlascore.io.images.volumes import extension, read_raw
 from atlascore.io.label_names import LabelName
 from atlascore.io.labels.choosing import Listing, choose
 from atlascore.io.labels.slicer_segments import FROM_DICOM, drawn_segments
-from atlascore.io.labels.structures import Choice, listed
+from atlascore.io.labels.structures import listed
 
 Names = Mapping[int, LabelName]
 
@@ -58,13 +58,6 @@ def with_structures(
             "and value: --set input.structures=FILE"
         )
     return [replace(source, structures=choice) if source.labels else source for source in sources], notes
-
-
-def choice_for_scoring(paths: Sequence[Path], settings: InputSettings, known: Names) -> tuple[Choice | None, list[str]]:
-    """Choose the structures of label files that are compared with labels named `known`, if they need a choice."""
-    if not (listings := listings_of([(path, None) for path in paths], settings)):
-        return None, []
-    return choose(list(listings.values()), settings, known, only_known=True)
 
 
 def stated_names(paths: Sequence[Path]) -> dict[int, LabelName]:

@@ -10,7 +10,7 @@ from pathlib import Path, PureWindowsPath
 
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
-from atlascore.io.cohorts.layouts import Remarks
+from atlascore.io.cohorts.remarks import Remarks
 from atlascore.io.cohorts.sources import Source, named_source
 from atlascore.io.files import entries, folded
 from atlascore.io.tables import NOTHING, Row, read_table

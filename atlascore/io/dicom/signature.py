@@ -16,12 +16,17 @@ def has_signature(path: Path) -> bool:
         return _is_signed(file.read(132))
 
 
+def is_index(path: Path) -> bool:
+    """Tell by its name the DICOMDIR, which lists the files of an export."""
+    return path.name.upper() == "DICOMDIR"
+
+
 def holds_labels(path: Path) -> bool:
     """Tell whether a file is an RT structure set or a SEG. A file names its own class before any other."""
     with opened(path) as file:
         start = file.read(2048)
     found = _STORAGE_CLASS.search(start)
-    return bool(found and found[1] in _LABEL_CLASSES and _is_signed(start[:132]) and path.name.upper() != "DICOMDIR")
+    return bool(found and found[1] in _LABEL_CLASSES and _is_signed(start[:132]) and not is_index(path))
 
 
 def all_files(path: Path) -> Iterator[Path]:
@@ -39,7 +44,7 @@ def all_files(path: Path) -> Iterator[Path]:
 
 def dicom_files(path: Path) -> Iterator[Path]:
     """Give the DICOM files in and below a folder or zip, or the file itself if it is one, without any DICOMDIR."""
-    return (file for file in all_files(path) if file.name.upper() != "DICOMDIR" and has_signature(file))
+    return (file for file in all_files(path) if not is_index(file) and has_signature(file))
 
 
 def dicom_label_files(path: Path) -> list[Path]:

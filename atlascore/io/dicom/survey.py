@@ -16,7 +16,7 @@ from atlascore.io.dicom.headers import read_dataset, text
 from atlascore.io.dicom.identity import Patient, scrubbed, scrubbed_path
 from atlascore.io.dicom.lost import lost_slices
 from atlascore.io.dicom.pixels import UndecodableError
-from atlascore.io.dicom.signature import all_files, has_signature, holds_labels
+from atlascore.io.dicom.signature import all_files, has_signature, holds_labels, is_index
 from atlascore.io.dicom.stacks import Stack, is_placed, parallel_groups, split, without_copies
 
 SCOUT_SLICES = 9
@@ -117,7 +117,7 @@ def survey(root: Path) -> Survey:
     lost = lost_slices(others, {frame.file for own in frames.values() for frame in own})
     found.damaged += sorted(lost)
     for file in set(others) - lost:
-        found.passed_over["DICOMDIR" if file.name.upper() == "DICOMDIR" else "files that are not DICOM"] += 1
+        found.passed_over["DICOMDIR" if is_index(file) else "files that are not DICOM"] += 1
     volumes = [volume for key, own in series.items() for volume in _volumes(own, frames[key], found)]
     volumes.sort(key=lambda v: (found.patients[v.series.patient], int(v.series.number or 0), v.series.uid))
     # What only looks like a scout or a screen capture is taken where the folder has nothing better.
@@ -145,7 +145,7 @@ def _image_header(file: Path, found: Survey) -> Dataset | None:
     if is_image or "PatientName" in dataset:
         found.patients.setdefault(Patient.of(dataset), len(found.patients) + 1)
     kind = UID(sop_class).name
-    if sop_class == _DIRECTORY_CLASS or file.name.upper() == "DICOMDIR":
+    if sop_class == _DIRECTORY_CLASS or is_index(file):
         found.passed_over["DICOMDIR"] += 1
     elif text(dataset, "Modality") in _NOT_SCANS:
         found.passed_over["surfaces and dose maps"] += 1

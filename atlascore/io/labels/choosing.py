@@ -1,13 +1,13 @@
 """Deciding which structures of a cohort's files become labels, and under which values."""
 
 import itertools
-import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
+from atlascore.io.files import by_number
 from atlascore.io.label_names import LabelName, default_colour
 from atlascore.io.labels.structure_table import Entry, read_structure_table
 from atlascore.io.labels.structures import Choice, Structure, Wanted, listed, name_key, plain
@@ -67,7 +67,7 @@ def _shared(listings: Sequence[Listing]) -> list[Entry]:
     shared = [own for own, count in groups if 2 * count > len(listings)]
     anatomy = [own for own in shared if 2 * sum(structure.kind in _NOT_ANATOMY for structure in own) < len(own)]
     entries = [Entry(_usual(own).name, sorted({structure.called for structure in own})) for own in anatomy or shared]
-    return sorted(entries, key=lambda entry: re.sub(r"\d+", lambda digits: digits[0].zfill(12), plain(entry.name)))
+    return sorted(entries, key=lambda entry: by_number(plain(entry.name)))
 
 
 def _by_key(listings: Sequence[Listing]) -> list[tuple[list[Structure], int]]:

@@ -21,6 +21,7 @@ from atlascore.intake import read_channels, read_trimmed
 from atlascore.io.cohorts import layouts
 from atlascore.io.cohorts.channels import with_channels
 from atlascore.io.cohorts.finding import Source, cohort_label_names, list_cohort, read_source, source_of
+from atlascore.io.cohorts.remarks import Remarks
 from atlascore.io.cohorts.structure_files import with_structures
 from atlascore.io.files import name_problem
 from atlascore.io.findings import read_sections
@@ -83,7 +84,7 @@ def find(config: Config, path: str, labels: str | None = None) -> Answer:
 
 def pair(config: Config, folder: str, role: str, images: dict[str, str]) -> Answer:
     """Find the label maps, masks or channels that are named like the subjects, whose `images` are given by id."""
-    remarks, sources = layouts.Remarks(), [Source(name, Path(path)) for name, path in images.items()]
+    remarks, sources = Remarks(), [Source(name, Path(path)) for name, path in images.items()]
     if role.startswith(_CHANNEL):
         sources = with_channels(sources, {role.removeprefix(_CHANNEL): folder}, config.input, remarks, None)
         found = {source.id: path for source in sources for _, path in source.channels}
@@ -98,7 +99,7 @@ def check(config: Config, subjects: list[dict[str, Any]]) -> Answer:
     sources = list(map(_source, subjects))
     with suppress(InputError):  # These may be only some of the cohort. The build makes the choice that counts.
         sources, notes = with_structures(sources, config.input)
-        _pass_on(layouts.Remarks(notes=notes), found=True)
+        _pass_on(Remarks(notes=notes), found=True)
     for done, source in enumerate(sources):
         _DISPLAY(Progress("progress", f"Checking {source.id}", done / len(sources)))
         status: Answer = {"problems": [], "notes": []}
@@ -225,7 +226,7 @@ def _label(label: LabelName) -> Answer:
     return {"name": label.name, "colour": label.colour, "codes": label.terminology and label.terminology.for_slicer()}
 
 
-def _pass_on(remarks: layouts.Remarks, *, found: bool) -> None:
+def _pass_on(remarks: Remarks, *, found: bool) -> None:
     if not found:
         raise InputError("\n".join(remarks.problems))
     for note in remarks.notes:
