@@ -11,7 +11,7 @@ from pydicom.dataset import Dataset
 from atlascore.geometry import Grid
 from atlascore.geometry.grid import apply_matrix
 from atlascore.io.dicom import planes
-from atlascore.io.dicom.headers import number, numbers, text, values
+from atlascore.io.dicom.headers import first_item, number, numbers, text, values
 from atlascore.io.dicom.planes import ON_SLICE, Sheet
 from atlascore.io.dicom.segments import code_in, stated_value
 from atlascore.io.label_names import LabelName, default_colour, scaled_colour
@@ -101,7 +101,7 @@ def _structure(region: Dataset, shape: Dataset, remark: Dataset) -> Structure:
     place, value = int(number(region, "ROINumber") or 0), stated_value(text(region, "ROIDescription"))
     name, colour = text(region, "ROIName") or f"ROI {place}", numbers(shape, "ROIDisplayColor", 3)
     kind = text(remark, "RTROIInterpretedType").upper() or "EXTERNAL" * bool(_OUTLINE.fullmatch(name))
-    coded = next(iter(values(remark, "RTROIIdentificationCodeSequence")), Dataset())
+    coded = first_item(remark, "RTROIIdentificationCodeSequence")
     terminology = Terminology.of(
         code_in(remark, "SegmentedPropertyCategoryCodeSequence"),
         code_in(remark, "RTROIIdentificationCodeSequence"),

@@ -46,6 +46,11 @@ def values(dataset: Dataset, key: str | int) -> list[Any]:
     return [] if value is None or value == "" else [value]
 
 
+def first_item(dataset: Dataset, key: str) -> Dataset:
+    """Give the first item of a sequence, or an empty one."""
+    return next(iter(values(dataset, key)), Dataset())
+
+
 def text(dataset: Dataset, key: str | int) -> str:
     """Give an element as one line of text."""
     return " ".join(" ".join(map(str, values(dataset, key))).split())

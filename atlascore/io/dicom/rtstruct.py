@@ -20,9 +20,9 @@ from atlascore.geometry import LabelMap
 from atlascore.geometry.grid import apply_matrix
 from atlascore.geometry.image import bounding_box
 from atlascore.io.dicom.assembly import frame_grid
+from atlascore.io.dicom.derived import concept, fitted, on_frames, patient_and_study, series_number, source_frames
 from atlascore.io.dicom.frames import Frame
 from atlascore.io.dicom.headers import text
-from atlascore.io.dicom.seg import concept, fitted, on_frames, patient_and_study, series_number, source_frames
 from atlascore.io.dicom.segments import VALUE_STATEMENT
 from atlascore.io.dicom.stacks import is_placed
 from atlascore.io.files import atomic
@@ -91,10 +91,8 @@ def _structure_set(common: Dataset, header: Dataset, frames: Sequence[Frame]) ->
     series = _item(SeriesInstanceUID=common.SeriesInstanceUID, ContourImageSequence=images)
     study = _item(ReferencedSOPClassUID=_STUDY_CLASS, ReferencedSOPInstanceUID=common.StudyInstanceUID)
     study.RTReferencedSeriesSequence = [series]
-    space, now = (
-        _item(FrameOfReferenceUID=common.FrameOfReferenceUID, RTReferencedStudySequence=[study]),
-        datetime.now(),
-    )
+    space = _item(FrameOfReferenceUID=common.FrameOfReferenceUID, RTReferencedStudySequence=[study])
+    now = datetime.now()
     dataset = _item(
         SOPClassUID=uid.RTStructureSetStorage,
         SOPInstanceUID=uid.generate_uid(None),

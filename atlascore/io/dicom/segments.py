@@ -16,7 +16,7 @@ from atlascore.geometry.image import bounding_box
 from atlascore.io.dicom import planes
 from atlascore.io.dicom.assembly import frame_grid
 from atlascore.io.dicom.frames import frames_of
-from atlascore.io.dicom.headers import number, numbers, read_dataset, text, values
+from atlascore.io.dicom.headers import first_item, number, numbers, read_dataset, text, values
 from atlascore.io.dicom.pixels import UndecodableError, stored_pictures
 from atlascore.io.dicom.planes import ON_SLICE, Sheet
 from atlascore.io.dicom.stacks import is_placed
@@ -143,7 +143,7 @@ def stated_value(description: str) -> int | None:
 
 def code_in(dataset: Dataset, key: str) -> Code | None:
     """Give the first code of a sequence."""
-    item = next(iter(values(dataset, key)), Dataset())
+    item = first_item(dataset, key)
     value = text(item, "CodeValue") or text(item, "LongCodeValue")
     return Code.of(text(item, "CodingSchemeDesignator"), value, text(item, "CodeMeaning"))
 
@@ -156,7 +156,7 @@ def _structure(segment: Dataset, place: int, is_value: bool) -> Structure:
     codes = [code_in(segment, "SegmentedPropertyCategoryCodeSequence")]
     for key in ("SegmentedPropertyType", "AnatomicRegion"):
         sequence, modifiers = (f"{key}{more}{'Code' * key.endswith('Type')}Sequence" for more in ("", "Modifier"))
-        codes += [code_in(segment, sequence), code_in(next(iter(values(segment, sequence)), Dataset()), modifiers)]
+        codes += [code_in(segment, sequence), code_in(first_item(segment, sequence), modifiers)]
     name = text(segment, "SegmentLabel") or (codes[1].meaning if codes[1] else f"Segment {place}")
     value, colour = stated_value(text(segment, "SegmentDescription")), default_colour(place)
     if lab := numbers(segment, "RecommendedDisplayCIELabValue", 3):
