@@ -15,7 +15,7 @@ from atlascore.geometry.resampling import coverage
 from atlascore.guidance.gaps import Gap, Look, Place, abstention, explain
 from atlascore.guidance.mirror import find_mirror, paired
 from atlascore.io.images.volumes import write_image
-from atlascore.io.label_sides import named_partners
+from atlascore.io.labels.sides import named_partners
 from atlascore.io.transforms.hdf5 import write_transform
 from atlascore.tasks import Runner, Stored
 from atlascore.templates.symmetric import reflection, untied

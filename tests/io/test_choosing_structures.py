@@ -53,6 +53,7 @@ def test_spellings_of_one_name_meet_and_other_names_do_not():
     groups = [
         ["Parotid_L", "Lt Parotid", "left parotid", "ParotidLeft", "L-PAROTID", "LParotid", "Parotid (L)"],
         ["Parotid_R", "RT PAROTID", "RTPAROTID", "parotidright"],
+        ["Niere links", "Linke Niere", "Niere_L"],
         ["Heart", "HEART"],
         ["SpinalCord", "Spinal-Cord", "spinal cord"],
         *(["GTV-1", "GTV1"], ["GTV 1.1"], ["GTV11"], ["L1"], ["1 L"], ["Cord+5"], ["Cord5"], ["肝"], ["脾"]),

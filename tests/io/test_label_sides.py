@@ -4,7 +4,7 @@ import pytest
 
 from atlascore import InputError
 from atlascore.io.label_names import LabelName, read_label_names
-from atlascore.io.label_sides import named_partners
+from atlascore.io.labels.sides import named_partners
 
 
 def partners_of(*names):

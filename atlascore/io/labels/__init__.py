@@ -1,1 +1,1 @@
-"""What is particular to label files: their checks, Slicer's segmentations and surfaces."""
+"""What is particular to label files: their checks, their named structures, Slicer's segmentations and surfaces."""

@@ -14,11 +14,9 @@ from atlascore.errors import InputError
 from atlascore.geometry import Grid
 from atlascore.geometry.grid import Box
 from atlascore.io.label_names import LabelName
+from atlascore.io.labels.sides import SIDE_OF
 from atlascore.io.raw import Raw
 from atlascore.wording import some
-
-_SIDES = dict.fromkeys(("l", "lt", "left", "li", "links", "gauche"), "L")
-_SIDES |= dict.fromkeys(("r", "rt", "right", "re", "rechts", "droit", "droite"), "R")
 
 
 @dataclass(frozen=True)
@@ -97,11 +95,11 @@ def name_key(name: str) -> str:
     bare = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", bare).casefold()
     words = re.findall(r"[^\W_]+|\+", re.sub(r"(?<=\d)[\W_]+(?=\d)", "+", parted))
-    sides = sorted(_SIDES[word] for word in words if word in _SIDES)
-    rest = "".join(word for word in words if word not in _SIDES)
+    sides = sorted(SIDE_OF[word] for word in words if word in SIDE_OF)
+    rest = "".join(word for word in words if word not in SIDE_OF)
     if not sides and (joined := re.search("^(left|right|lt|rt)|(left|right|lt|rt)$", rest)):  # As in LTPAROTID.
-        rest, sides = rest[: joined.start()] + rest[joined.end() :], [_SIDES[joined[0]]]
-    return "".join([rest, *sides]) or plain(name)
+        rest, sides = rest[: joined.start()] + rest[joined.end() :], [SIDE_OF[joined[0]]]
+    return " ".join([rest, *sides]) or plain(name)
 
 
 def listed(names: Sequence[str]) -> str:

@@ -10,7 +10,8 @@ _SIDES = {
     "left": "left l lh lt lft links linke linker linkes li gauche izquierdo izquierda sinistro sinistra sinister",
     "right": "right r rh rt rechts rechte rechter rechtes re droit droite derecho derecha destro destra dexter",
 }
-_SIDE_OF = {word: side for side, words in _SIDES.items() for word in words.split()}
+SIDE_OF = {word: side for side, words in _SIDES.items() for word in words.split()}
+"""By a word of a name in lower case, "left" or "right"."""
 
 
 def named_partners(names: Mapping[int, LabelName]) -> dict[int, int]:
@@ -33,7 +34,7 @@ def _readings(label: LabelName) -> list[tuple[str, tuple[str, ...]]]:
     """Give each way to take a name as a side and the rest. In R lobe, left, it may be either word."""
     parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=^[LR])(?=[A-Z][a-z])", " ", label.name)
     words = re.findall(r"[^\W_]+", parted.casefold())
-    found = [(_SIDE_OF[word], (*words[:n], *words[n + 1 :])) for n, word in enumerate(words) if word in _SIDE_OF]
+    found = [(SIDE_OF[word], (*words[:n], *words[n + 1 :])) for n, word in enumerate(words) if word in SIDE_OF]
     if not found and words and (joined := re.fullmatch("(left|right)(.+)", words[0])):
         found = [(joined[1], (joined[2], *words[1:]))]
     if not found and (codes := label.terminology):
