@@ -16,6 +16,8 @@ from typing import Any, Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 
+from atlascore.errors import Failure, InputError
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Value_co = TypeVar("Value_co", covariant=True)
@@ -82,3 +84,11 @@ class Runner(Protocol):
 
     def note(self, message: str, *, warning: bool = False) -> None:
         """Tell the user something."""
+
+
+def all_sound(results: Iterable[Stored[Result | Failure]]) -> list[Result]:
+    """Load small results. If any task has failed, raise one `InputError` with the causes of all."""
+    loaded = [result.load() for result in results]
+    if causes := [result.cause for result in loaded if isinstance(result, Failure)]:
+        raise InputError("\n".join(causes))
+    return [result for result in loaded if not isinstance(result, Failure)]

@@ -11,10 +11,10 @@ from atlascore.composition.poses import settle
 from atlascore.composition.results import results
 from atlascore.composition.tissues import Tissues
 from atlascore.config import Config
-from atlascore.errors import InputError
+from atlascore.errors import Failure, InputError
 from atlascore.geometry import Grid, Transform
 from atlascore.registration.engines import Engine
-from atlascore.tasks import Held, Runner
+from atlascore.tasks import Held, Runner, all_sound
 from atlascore.templates.averaging import recentre
 from atlascore.templates.cohort import Alignment, Cohort, Subject
 from atlascore.templates.repairs import note_repairs
@@ -73,23 +73,17 @@ def _sketch_grid(grid: Grid) -> Grid:
 
 def _segmented(subjects: list[Subject], runner: Runner, config: Config) -> tuple[list[Member], dict[str, str]]:
     """Fit every scan's intensity model, and flag the scans that show too few tissues."""
-    fits = [fit.load() for fit in runner.map("Fitting intensity models", partial(_fit, config), subjects)]
-    if problems := [fit for fit in fits if isinstance(fit, str)]:
-        raise InputError("\n".join(problems))
-    members = [
-        Member(subject, Held(subject.affine), Held(fit))
-        for subject, fit in zip(subjects, fits, strict=True)
-        if isinstance(fit, Tissues)
-    ]
+    fits = all_sound(runner.map("Fitting intensity models", partial(_fit, config), subjects))
+    members = [Member(subject, Held(subject.affine), Held(fit)) for subject, fit in zip(subjects, fits, strict=True)]
     warning = _TOO_FEW.format(tissues=config.composition.tissues)
     return members, {member.subject.id: warning for member in members if member.tissues.load().too_few}
 
 
-def _fit(config: Config, subject: Subject) -> Tissues | str:
+def _fit(config: Config, subject: Subject) -> Tissues | Failure:
     try:
         return Tissues.of(subject, config.composition)
     except InputError as error:
-        return str(error)
+        return Failure(str(error))
 
 
 def _refitted(members: list[Member], grid: Grid, runner: Runner, name: str) -> tuple[list[Member], Composition]:

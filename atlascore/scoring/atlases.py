@@ -21,7 +21,7 @@ from atlascore.io.cohorts.structure_files import with_structures
 from atlascore.io.images.volumes import read_labels
 from atlascore.runner.run import Run
 from atlascore.scoring.labels import asked_in_vain, label_names, scored
-from atlascore.tasks import Runner, Stored
+from atlascore.tasks import Runner, Stored, all_sound
 from atlascore.templates.probabilities import Votes
 from atlascore.wording import some
 
@@ -43,11 +43,8 @@ class AtlasStudy:
         self.inputs = {"atlas": [self.atlas.file("atlas.json")]}
         self.attention: list[str] = []
         self.guided = self.atlas.manifest.guided and other_labels is None
-        self.title = (
-            "Agreement within the atlas"
-            if self.guided and not config.evaluate.leave_one_out
-            else "Accuracy of the atlas"
-        )
+        self.tests_nothing = self.guided and not config.evaluate.leave_one_out
+        self.title = "Agreement within the atlas" if self.tests_nothing else "Accuracy of the atlas"
         self.subjects: list[tuple[Member, Source | None]]
         if other_labels is None:
             self.subjects = [(subject, None) for subject in self.atlas.labelled]
@@ -70,8 +67,7 @@ class AtlasStudy:
         names = partial(cohort_label_names, folder, self.config.input)
         sources, self.attention = with_structures(sources, self.config.input, names)
         self.subjects = list(zip([own for own in self.atlas.subjects if own.id in matches], sources, strict=True))
-        chosen = sources[0].structures.wanted if sources and sources[0].structures else ()
-        self.names = {wanted.value: wanted.label.name for wanted in chosen} | label_names(folder, self.config)
+        self.names = label_names(folder, self.config, sources[0].structures if sources else None)
         self.inputs |= {f"labels of {own}": source_files(source_of(files[name])) for own, name in matches.items()}
         if lacking := [subject.id for subject in self.atlas.subjects if subject.id not in matches]:
             self.attention.append(f"Left out, for lack of labels: {some(lacking)}.")
@@ -93,9 +89,7 @@ class AtlasStudy:
     def _agreement(self, runner: Runner, grid: Grid, share: float) -> Assessment:
         count = len(self.subjects)
         runner.expect("Reading the labels", 0.08 * share, count)
-        checked = runner.map("Reading the labels", partial(_problem, self.atlas, self.config), self.subjects)
-        if problems := [failure.cause for stored in checked if (failure := stored.load())]:
-            raise InputError("\n".join(problems))
+        all_sound(runner.map("Reading the labels", partial(_problem, self.atlas, self.config), self.subjects))
         runner.expect("Aligning the labels", 0.92 * share, 2 * count + 2)
         aligned = runner.map("Aligning the labels", partial(_align, self.atlas, grid, self.config), self.subjects)
         votes = runner.keep("Counting votes", partial(_count, grid, aligned))
@@ -106,11 +100,7 @@ class AtlasStudy:
         # The scores of leave-one-out bring the same warning.
         absent = [] if self.config.evaluate.leave_one_out else asked_in_vain(result.jaccard_by_label, self.config)
         section = result.section(self.names, "agreement.csv", guided=self.guided)
-        return Assessment(
-            result.figures(),
-            [section],
-            self.attention + absent + [_GUIDED] * (self.guided and not self.config.evaluate.leave_one_out),
-        )
+        return Assessment(result.figures(), [section], self.attention + absent + [_GUIDED] * self.tests_nothing)
 
     def _leave_one_out(self, runner: Runner, labels: list[int], config: Config) -> Assessment:
         from atlascore.segmentation.leave_one_out import leave_one_out

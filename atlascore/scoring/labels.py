@@ -1,16 +1,18 @@
 """Evaluating label maps against the truth."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from atlascore.config import Config
-from atlascore.errors import InputError
+from atlascore.errors import Failure, InputError
 from atlascore.evaluation.scores import Score, score
 from atlascore.evaluation.summary import Assessment, assess_scores
 from atlascore.io.cohorts.finding import Source, cohort_label_names, source_files
 from atlascore.io.cohorts.label_pairs import LabelPair, find_pairs, read_pair, segmented_names, with_choices
-from atlascore.tasks import Runner
+from atlascore.io.labels.structures import Choice
+from atlascore.tasks import Runner, all_sound
 
 
 class LabelComparison:
@@ -30,26 +32,23 @@ class LabelComparison:
         """Read every pair, so that all problems are listed at once, and then score them."""
         ids = [pair.id for pair in self.pairs]
         runner.expect("Reading the labels", 0.08, len(ids))
-        checked = [
-            result.load() for result in runner.map("Reading the labels", partial(_check, self.config), self.pairs)
-        ]
-        if problems := [problem for problem, _, _ in checked if problem]:
-            raise InputError("\n".join(problems))
-        names = {value: name for _, own, _ in checked for value, name in own}
-        for subject, (_, _, notes) in zip(ids, checked, strict=True):
-            for note in notes:
+        checked = runner.map("Reading the labels", partial(_check, self.config), self.pairs)
+        names: dict[int, str] = {}
+        for subject, read in zip(ids, all_sound(checked), strict=True):
+            names |= read.names
+            for note in read.notes:
                 runner.note(f"{subject}: {note}")
         runner.expect("Scoring", 0.92, len(ids))
         results = runner.map("Scoring", partial(_score, self.config), self.pairs)
         scores = {subject: result.load() for subject, result in zip(ids, results, strict=True)}
-        return Assessment(attention=self.left_over + self.decided) + scored(
-            scores, names | self.names, self.config, "Scores"
-        )
+        remarks = Assessment(attention=self.left_over + self.decided)
+        return remarks + scored(scores, names | self.names, self.config, "Scores")
 
 
-def label_names(beside: Path, config: Config) -> dict[int, str]:
-    """Give the names from the table that the settings point to, or from one in or beside a folder of labels."""
-    return {value: label.name for value, label in cohort_label_names(beside, config.input).items()}
+def label_names(beside: Path, config: Config, choice: Choice | None) -> dict[int, str]:
+    """Give the names of the chosen structures, and over those the table's: the settings' or the one beside labels."""
+    chosen = {wanted.value: wanted.label for wanted in choice.wanted} if choice else {}
+    return {value: label.name for value, label in (chosen | cohort_label_names(beside, config.input)).items()}
 
 
 def scored(
@@ -66,13 +65,20 @@ def asked_in_vain(present: Collection[int], config: Config) -> list[str]:
     return [f"No label map has these labels of evaluate.labels: {absent}."] if absent else []
 
 
-def _check(config: Config, pair: LabelPair) -> tuple[str, list[tuple[int, str]], list[str]]:
-    """Give what is wrong with a pair, if anything, the label names in its files, and notes."""
+@dataclass(frozen=True)
+class _Read:
+    """What a pair's files say besides their voxels."""
+
+    names: dict[int, str]
+    notes: list[str]
+
+
+def _check(config: Config, pair: LabelPair) -> _Read | Failure:
     try:
         _, _, names, notes = read_pair(pair, config.input)
     except InputError as error:
-        return f"{pair.id}: {error}", [], []
-    return "", [(value, label.name) for value, label in names.items()], notes
+        return Failure(f"{pair.id}: {error}")
+    return _Read({value: label.name for value, label in names.items()}, notes)
 
 
 def _score(config: Config, pair: LabelPair) -> list[Score]:

@@ -39,12 +39,8 @@ class RegistrationStudy:
             both = [self.fixed, Source("moving", labels[1], labels[1])]
             names = partial(cohort_label_names, labels[1].parent, config.input)
             (self.fixed, _), self.notes = with_structures(both, config.input, names)
-        self.warped, self.transform, self.out, self.config = (
-            folder / "warped.nii.gz",
-            folder / "to_fixed.h5",
-            out,
-            config,
-        )
+        self.warped, self.transform = folder / "warped.nii.gz", folder / "to_fixed.h5"
+        self.out, self.config = out, config
         self.inputs = {"registration": [self.warped, self.transform], "fixed": source_files(self.fixed)}
         if self.moving_labels:
             self.inputs["moving labels"] = source_files(source_of(self.moving_labels))
@@ -83,8 +79,7 @@ class RegistrationStudy:
         carried = resample_labels(moving, truth.grid, transform, linear=False)
         scores = {self.fixed.id: score(carried, truth, self.config.evaluate.labels)}
         introduction = "The moving labels were carried over by nearest neighbour, and compared with the fixed ones."
-        chosen = self.fixed.structures.wanted if self.fixed.structures else ()
-        names = {wanted.value: wanted.label.name for wanted in chosen} | label_names(path.parent, self.config)
+        names = label_names(path.parent, self.config, self.fixed.structures)
         return scored(scores, names, self.config, "Scores of the carried labels", introduction)
 
 
