@@ -50,7 +50,7 @@ def phantom(seed: int, *, size: int = 64, ndim: int = 3) -> tuple[Image, LabelMa
     shape = (round(size * 0.875), size, round(size * 0.875))[3 - ndim :]
     grid = Grid.upright(shape, FIELD_OF_VIEW / size)
     grid = Grid.upright(shape, FIELD_OF_VIEW / size, -grid.centre)
-    world = (np.indices(grid.shape).reshape(3, -1).T @ grid.to_world[:3, :3].T + grid.origin).astype(np.float32)
+    world = grid.centres().astype(np.float32)
 
     points = _individual(world, random, ndim)
     head = _depth(points, (0, 0, 6), (77, 95, 71)) > 0

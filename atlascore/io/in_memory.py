@@ -87,9 +87,7 @@ class _Files:
         if value is None or _is_path(value):
             return value
         if role == "image" or _library(value) or not isinstance(value, Iterable) or isinstance(value, np.ndarray):
-            if role == "cohort" and "atlas" in self._arguments:
-                return self.stand_in(name, role, [value])
-            if role == "folder" and self._cohort_ids:
+            if (role == "cohort" and "atlas" in self._arguments) or (role == "folder" and self._cohort_ids):
                 return self.stand_in(name, role, [value])
             return self._file(value, name, "scan1" if role == "images" else name.partition("[")[0])
         if role == "images" and not isinstance(value, Mapping):

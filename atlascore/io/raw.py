@@ -13,6 +13,8 @@ from atlascore.io.label_names import LabelName
 
 SKEW_TOLERANCE = 1e-3
 """The largest cosine between two axes that is put down to rounding."""
+RAS_TO_LPS = np.diag([-1.0, -1, 1, 1])
+"""It is its own inverse."""
 
 
 class ForeignLabelsError(InputError):

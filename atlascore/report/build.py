@@ -118,10 +118,8 @@ def _viewer(
         viewer.add_map("Variability", text, variability)
     if labels is not None:
         viewer.add_labels("Labels", "The most probable label. The table of volumes gives the colours.", labels, names)
-    if probability is not None:
-        if labels is not None:
-            probability = Image(probability.grid, probability.voxels * (labels.voxels > 0))
-        viewer.add_map("Probability", "The share of subjects that have the most probable label.", probability, 1.0)
+        if probability is not None:
+            viewer.add_probability(probability, labels)
     return viewer
 
 

@@ -30,9 +30,8 @@ def write_template_report(
     viewer.add_image("Template", "What new scans are registered to.", template)
     if labels is not None:
         viewer.add_labels("Labels", "What new scans are given. Check that they lie on the anatomy.", labels, names)
-    if labels is not None and probability is not None:
-        probability = Image(probability.grid, probability.voxels * (labels.voxels > 0))
-        viewer.add_map("Probability", "The share of subjects that have the most probable label.", probability, 1.0)
+        if probability is not None:
+            viewer.add_probability(probability, labels)
     write_page(
         path,
         "template.html",

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,9 +55,15 @@ class Viewer:
         slices = self._encode(Image(framed.grid, framed.voxels / np.float32(top)), pixels.heat)
         self.layers.append(Layer(name, text, slices, (0, top)))
 
+    def add_probability(self, probability: Image, labels: LabelMap) -> None:
+        """Add that of the most probable label, wherever that is not the background."""
+        shown = Image(probability.grid, probability.voxels * (labels.voxels > 0))
+        self.add_map("Probability", "The share of subjects that have the most probable label.", shown, 1.0)
+
     def add_labels(self, name: str, text: str, labels: LabelMap, names: Mapping[int, LabelName]) -> None:
         """Add outlines over the first layer."""
-        self.layers.append(Layer(name, text, self._encode(self._frame.crop(labels), partial(_outlines, names))))
+        slices = self._encode(self._frame.crop(labels), lambda part, longest: pixels.outlines(part, names, longest))
+        self.layers.append(Layer(name, text, slices))
 
     def data(self) -> dict[str, Any]:
         """Give what the page's script needs."""
@@ -80,10 +85,6 @@ class Viewer:
         return [
             [encode(cut(framed, axis, at), longest) for at in indices] for axis, indices in enumerate(self._indices)
         ]
-
-
-def _outlines(names: Mapping[int, LabelName], labels: np.ndarray, longest: int) -> str:
-    return pixels.outlines(labels, names, longest)
 
 
 def _spread(size: int, through: int, count: int) -> list[int]:

@@ -61,7 +61,7 @@ class Shared:
     def config(self, **flags: Any) -> "Config":
         """Give the settings: the defaults, then `--config`, then `--set`, then those of `flags` that were given."""
         config = atlascore.Config.load(self.file) if self.file else atlascore.Config()
-        changes = self.changes | {name: value for name, value in flags.items() if value is not None}
+        changes = self.changes | _given(flags)
         return config.updated(changes) if changes else config
 
 
@@ -86,14 +86,10 @@ def with_shared_flags(command: Callable[..., Outcome]) -> Callable[..., None]:
         display = display_for(progress)
         with reporting(display):
             own["config"] = config
-            for name in file_flags:
-                own[name] = _last_of(name, own[name], display)
-            config = own.pop("config")
-            changes: dict[str, Any] = dict(map(_assignment, settings or []))
-            changes |= {
-                name: value for name, value in {"jobs": jobs, "scheduler": scheduler}.items() if value is not None
-            }
-            outcome = command(**own, shared=Shared(config, changes, display))
+            own |= {name: _last_of(name, own[name], display) for name in file_flags}
+            changes = dict(map(_assignment, settings or [])) | _given({"jobs": jobs, "scheduler": scheduler})
+            shared = Shared(own.pop("config"), changes, display)
+            outcome = command(**own, shared=shared)
             display.result(outcome)
             if outcome.problem:
                 raise atlascore.InputError(outcome.problem)
@@ -106,6 +102,10 @@ def with_shared_flags(command: Callable[..., Outcome]) -> Callable[..., None]:
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     run.__doc__ = command.__doc__
     return run
+
+
+def _given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
 
 
 def _is_file_flag(parameter: inspect.Parameter) -> bool:

@@ -14,10 +14,9 @@ from atlascore.geometry.itk import array_to_itk
 from atlascore.io.files import check_voxel_count
 from atlascore.io.labels.slicer_segments import merge_segments
 from atlascore.io.labels.structures import Choice
-from atlascore.io.raw import Channels, Raw, choose_volumes, damaged, grid_from_matrix, with_channels
+from atlascore.io.raw import RAS_TO_LPS, Channels, Raw, choose_volumes, damaged, grid_from_matrix, with_channels
 from atlascore.io.trouble import blame_memory
 
-_RAS_TO_LPS = np.diag([-1.0, -1, 1, 1])
 _ITK_READERS = {".nrrd": "Nrrd", ".nhdr": "Nrrd", ".mha": "Meta", ".mhd": "Meta", ".hdr": "Nifti"}
 
 
@@ -84,7 +83,7 @@ def read_mgh(path: Path, settings: InputSettings, *, whole: bool = False) -> Raw
     except Exception as error:  # nibabel lets through whatever a damaged file causes.
         raise damaged(path, "it does not hold the MGH image that its header describes") from error
     volumes = np.array(voxels).reshape(*voxels.shape[:3], -1).T
-    grid = grid_from_matrix(path, volumes.shape[1:], (_RAS_TO_LPS @ header.get_affine())[:, [2, 1, 0, 3]])
+    grid = grid_from_matrix(path, volumes.shape[1:], (RAS_TO_LPS @ header.get_affine())[:, [2, 1, 0, 3]])
     wanted = choose_volumes(path, len(volumes), settings.channel, whole=whole)
     raw = Raw(np.moveaxis(volumes[wanted.start : wanted.stop], 0, -1), grid)
     return with_channels(raw, Channels("series", float(header["tr"]), "ms"))
@@ -108,7 +107,7 @@ def write_mgh(path: Path, grid: Grid, voxels: np.ndarray, channels: Channels | N
 
     if voxels.dtype not in (np.uint8, np.int16):
         voxels = voxels.astype(np.float32 if voxels.dtype.kind == "f" else np.int32)
-    image = MGHImage(np.swapaxes(voxels, 0, 2), (_RAS_TO_LPS @ grid.to_world)[:, [2, 1, 0, 3]])
+    image = MGHImage(np.swapaxes(voxels, 0, 2), (RAS_TO_LPS @ grid.to_world)[:, [2, 1, 0, 3]])
     if channels and channels.unit:
         image.header["tr"] = channels.step * {"s": 1e3, "ms": 1, "us": 1e-3}[channels.unit]
     image.to_filename(path)

@@ -13,6 +13,7 @@ from atlascore.geometry import Image, LabelMap
 from atlascore.geometry.grid import Box
 from atlascore.io.files import atomic
 from atlascore.io.label_names import LabelName
+from atlascore.io.points.meshes import state_system
 
 
 def require_vtk() -> None:
@@ -23,15 +24,11 @@ def require_vtk() -> None:
 
 def write_surfaces(labels: LabelMap, extents: Mapping[int, Box], names: Mapping[int, LabelName], folder: Path) -> None:
     """Write `VALUE_NAME.vtp` in LPS millimetres for each label in `extents`, its tightest block."""
-    from vtkmodules.vtkCommonCore import vtkStringArray
     from vtkmodules.vtkIOXML import vtkXMLPolyDataWriter
 
     for value, box in extents.items():
         surface = _surface(Image(labels.grid.cropped(box).padded(2), np.pad(labels.voxels[box] == value, 2)))
-        space = vtkStringArray()  # Slicer reads the coordinate system from this field.
-        space.SetName("SPACE")
-        space.InsertNextValue("LPS")
-        surface.GetFieldData().AddArray(space)
+        state_system(surface, "LPS")
         writer = vtkXMLPolyDataWriter()
         writer.SetInputData(surface)
         writer.WriteToOutputStringOn()

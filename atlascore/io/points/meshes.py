@@ -61,6 +61,16 @@ def read_mesh(path: Path, *, mirrored: bool = False) -> PointFile:
     return PointFile(old * signs, [], rewrite, notes=notes)
 
 
+def state_system(mesh: Any, system: str) -> None:
+    """Give a mesh the field from which 3D Slicer reads the coordinate system of the XML formats."""
+    from vtkmodules.vtkCommonCore import vtkStringArray
+
+    field = vtkStringArray()
+    field.SetName("SPACE")
+    field.InsertNextValue(system)
+    mesh.GetFieldData().AddArray(field)
+
+
 def _tool(path: Path, job: str) -> tuple[Any, list[str]]:
     """Give a reader or a writer, and the list that its errors go to in place of the terminal."""
     module, name = _FORMATS[path.suffix.lower()]
@@ -121,8 +131,6 @@ def _facing_outwards(mesh: Any, *, mirrored: bool) -> Any:
 
 
 def _write(mesh: Any, system: str, out: Path) -> None:
-    from vtkmodules.vtkCommonCore import vtkStringArray
-
     ending, remark = out.suffix.lower(), f"atlascore output. SPACE={system}"
     allowed = [name for name in _FORMATS if name == ".vtk" or (name == ".vtu") != bool(mesh.IsA("vtkPolyData"))]
     if ending not in allowed:
@@ -131,10 +139,7 @@ def _write(mesh: Any, system: str, out: Path) -> None:
         partial.touch()  # vtk does not say why it cannot write.
         writer, errors = _tool(partial, "Writer")
         if ending in (".vtp", ".vtu"):
-            field = vtkStringArray()
-            field.SetName("SPACE")
-            field.InsertNextValue(system)
-            mesh.GetFieldData().AddArray(field)
+            state_system(mesh, system)
         elif ending == ".ply":
             writer.AddComment(remark)
             writer.SetArrayName("RGB" if mesh.GetPointData().HasArray("RGB") else "RGBA")

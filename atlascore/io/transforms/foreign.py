@@ -20,6 +20,7 @@ from atlascore.geometry.chain import Chain, matrix_of
 from atlascore.io.files import MAX_TEXT_BYTES, PathLike, reading
 from atlascore.io.images.nifti import read_nifti, read_nifti_header
 from atlascore.io.images.volumes import extension
+from atlascore.io.raw import RAS_TO_LPS
 from atlascore.io.tables import read_text
 from atlascore.io.transforms.hdf5 import kinds_in
 from atlascore.io.trouble import blame_memory
@@ -195,7 +196,7 @@ def _from_matrix(path: Path, matrix: np.ndarray, convention: str, ndim: int | No
     if rows == columns and not np.allclose(matrix[-1], np.eye(columns)[-1], atol=1e-6):
         raise InputError(f"{path} is no affine matrix: its last row is not {'0 ' * n}1. It may need transposing.")
     full[:n, :n], full[:n, 3] = matrix[:n, :n], matrix[:n, n]
-    flip = np.diag([-1.0, -1, 1, 1]) if convention == "ras" else np.eye(4)
+    flip = RAS_TO_LPS if convention == "ras" else np.eye(4)
     in_plane = ndim == 2 and np.allclose(full[2], [0, 0, 1, 0])
     return _affine(flip @ full @ flip, 2 if in_plane else n)
 
