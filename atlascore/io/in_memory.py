@@ -19,8 +19,9 @@ from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, get_args
 import numpy as np
 
 from atlascore.errors import InputError
-from atlascore.io.cohorts.sources import detached_data, named_source
+from atlascore.io.cohorts.sources import named_source
 from atlascore.io.files import PathLike, name_problem, reading
+from atlascore.io.images.payloads import detached_data
 from atlascore.io.images.volumes import extension
 from atlascore.io.tables import write_csv
 from atlascore.tasks import Progress

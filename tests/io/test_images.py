@@ -223,6 +223,33 @@ def test_a_flipped_bit_in_a_compressed_file_is_found(tmp_path):
         read_image(tmp_path / "a.nii.gz")
 
 
+@pytest.mark.parametrize("name", ["a.nrrd", "a.nhdr", "a.mha", "a.mhd", "a.mgz"])
+def test_no_flipped_bit_changes_compressed_voxels_without_an_error(tmp_path, name):
+    path, voxels = tmp_path / name, noise(high=4).astype(np.uint8)
+    if name == "a.mgz":
+        nibabel.MGHImage(voxels.T, AFFINE).to_filename(path)
+    else:
+        sitk.WriteImage(sitk.GetImageFromArray(voxels), path, useCompression=True)
+    assert np.array_equal(read_image(path).voxels, voxels)
+    data = next((file for file in tmp_path.iterdir() if file != path), path)
+    content, refused = data.read_bytes(), 0
+    for at in range(len(content) - 150, len(content), 5):
+        data.write_bytes(content[:at] + bytes([content[at] ^ 16]) + content[at + 1 :])
+        try:
+            assert np.array_equal(read_image(path).voxels, voxels)
+        except InputError:
+            refused += 1
+    assert refused > 20
+
+
+def test_a_large_file_that_compresses_well_passes_its_checksum(tmp_path):
+    voxels = np.zeros((40, 300, 300), np.uint16)
+    voxels[:10] = noise(shape=(10, 300, 300))
+    for name in ("a.nrrd", "a.mha"):
+        sitk.WriteImage(sitk.GetImageFromArray(voxels), tmp_path / name, useCompression=True, compressionLevel=1)
+        assert np.array_equal(read_image(tmp_path / name).voxels, voxels)
+
+
 def test_missing_blank_and_foreign_files_are_named(tmp_path):
     nifti(tmp_path / "blank.nii", 0 * VOXELS)
     nifti(tmp_path / "nan.nii", np.nan * VOXELS)

@@ -13,9 +13,10 @@ from atlascore.io.archives import archive_of, children, is_folder, is_zip
 from atlascore.io.cohorts.beside import Marks, marks_among
 from atlascore.io.cohorts.datasets import dataset_folders, one_channel
 from atlascore.io.cohorts.remarks import Remarks
-from atlascore.io.cohorts.sources import Source, detached_data, named_source, subject_id
+from atlascore.io.cohorts.sources import Source, named_source, subject_id
 from atlascore.io.dicom.signature import dicom_files, dicom_label_files, has_signature, holds_labels, is_index
 from atlascore.io.files import PathLike, entries, folded
+from atlascore.io.images.payloads import detached_data
 from atlascore.io.images.volumes import PICTURES, extension
 from atlascore.wording import counted, some
 

@@ -1,7 +1,6 @@
 """The files of one subject, and their reading."""
 
 import os
-import re
 import unicodedata
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,7 +12,7 @@ from atlascore.errors import InputError
 from atlascore.geometry import LabelMap
 from atlascore.io import archives
 from atlascore.io.dicom.signature import dicom_files
-from atlascore.io.files import reading
+from atlascore.io.images.payloads import detached_data
 from atlascore.io.images.volumes import Scan, extension, read_raw, scan_of
 from atlascore.io.labels.likeness import LIKE_LABELS, looks_like_labels, refuse_a_scan
 from atlascore.io.labels.maps import onto, placed_labels
@@ -91,17 +90,6 @@ def source_files(source: Source) -> list[Path]:
     for path in filter(None, (source.image, labels, source.mask, *(path for _, path in source.channels))):
         files += [*archives.files_below(path), *filter(Path.is_file, detached_data(path))]
     return files
-
-
-def detached_data(header: Path) -> list[Path]:
-    """Give the file that holds the voxels, for the formats that keep them apart from the header."""
-    if extension(header) == ".hdr":
-        return [header.with_suffix(".img"), header.with_suffix(".img.gz")]
-    if extension(header) not in (".mhd", ".nhdr") or not header.is_file():
-        return []
-    with reading(header), header.open(encoding="utf-8", errors="replace") as file:
-        names = re.findall(r"^(?:ElementDataFile *=|data ?file:) *(.+?)\s*$", file.read(2**20), re.MULTILINE)
-    return [header.parent / name for name in names]
 
 
 def read_source(source: Source, settings: InputSettings) -> Scan:

@@ -12,6 +12,7 @@ from atlascore.errors import InputError
 from atlascore.geometry import Grid
 from atlascore.geometry.itk import array_to_itk
 from atlascore.io.files import check_voxel_count
+from atlascore.io.images.payloads import require_intact
 from atlascore.io.labels.slicer_segments import merge_segments
 from atlascore.io.labels.structures import Choice
 from atlascore.io.raw import RAS_TO_LPS, Channels, Raw, choose_volumes, damaged, grid_from_matrix, with_channels
@@ -34,6 +35,7 @@ def read_itk(
         reader.ReadImageInformation()
         components = reader.GetNumberOfComponents()
         check_voxel_count(path, reader.GetSize() + (components,) * (components > 1))
+        require_intact(path)
         image = reader.Execute()
     except RuntimeError as error:
         blame_memory(error, math.prod(reader.GetSize()) * max(reader.GetNumberOfComponents(), 1))
@@ -75,6 +77,7 @@ def read_mgh(path: Path, settings: InputSettings, *, whole: bool = False) -> Raw
         with ImageOpener(str(path)) as file:
             # nibabel looks for a footer behind the voxels as soon as it has the header.
             check_voxel_count(path, np.frombuffer(file.read(20), ">i4")[1:].tolist())
+            require_intact(path)
             file.seek(0)
             header = MGHHeader.from_fileobj(file)
             voxels = header.data_from_fileobj(file)

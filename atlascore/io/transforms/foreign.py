@@ -19,6 +19,7 @@ from atlascore.geometry import Grid, Transform
 from atlascore.geometry.chain import Chain, matrix_of
 from atlascore.io.files import MAX_TEXT_BYTES, PathLike, reading
 from atlascore.io.images.nifti import read_nifti, read_nifti_header
+from atlascore.io.images.payloads import require_intact
 from atlascore.io.images.volumes import extension
 from atlascore.io.raw import RAS_TO_LPS
 from atlascore.io.tables import read_text
@@ -144,6 +145,7 @@ def _read_field(path: Path) -> sitk.Transform:
     if extension(path) in (".nii", ".nii.gz"):
         _require_itk_field(path)
         read_nifti(path, InputSettings(), whole=True)  # ITK reads a file that stops short without a word.
+    require_intact(path)
     field = sitk.ReadImage(path)
     if field.GetNumberOfComponentsPerPixel() != field.GetDimension():
         raise InputError(f"{path} is an image, and holds no transform. {_WHAT_IS_READ}")
