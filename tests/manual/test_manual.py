@@ -1,7 +1,7 @@
 """The manual's links and examples, against the files and the product."""
 
+import inspect
 import re
-import shlex
 import shutil
 from pathlib import Path
 
@@ -10,20 +10,9 @@ import typer
 
 import atlascore
 from atlascore_cli.main import app
-
-ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+from tests.manual.pages import PAGES, ROOT, blocks, command_lines, prose
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-
-
-def blocks(page, *languages):
-    return [code for language, code in BLOCK.findall(page.read_text("utf-8")) if language in languages]
-
-
-def prose(page):
-    return BLOCK.sub("", page.read_text("utf-8"))
 
 
 def links(page):
@@ -49,11 +38,27 @@ def test_every_page_and_picture_is_linked_from_another_page():
     assert {*PAGES[1:], *(ROOT / "docs").rglob("*.png")} <= linked
 
 
+def test_pages_that_the_source_names_exist():
+    folders = ("atlascore", "cli", "slicer_extension", "benchmarks", "scripts", "tests")
+    files = [path for folder in folders for ending in ("py", "html") for path in (ROOT / folder).rglob(f"*.{ending}")]
+    text = "".join(path.read_text("utf-8") for path in [ROOT / "CMakeLists.txt", *files])
+    named = set(re.findall(r"\bdocs/[\w/-]+\.(?:md|png)", text))
+    assert named
+    assert not [name for name in named if not (ROOT / name).exists()]
+
+
+def test_the_listed_functions_have_the_listed_arguments():
+    listed = dict(re.findall(r"^\| `(\w+)\((.*?)\)`", prose(ROOT / "docs" / "python.md"), re.MULTILINE))
+    assert set(listed) == {name for name in atlascore.__all__ if inspect.isfunction(getattr(atlascore, name))}
+    for name, arguments in listed.items():
+        taken = list(inspect.signature(getattr(atlascore, name)).parameters)
+        assert [*re.findall(r"(?:^| )(\w+)", arguments), "config", "progress"] == taken
+
+
 @every_page
 def test_command_lines_have_known_flags_and_valid_settings(page):
     commands = typer.main.get_command(app).commands
-    for line in re.findall(r"^atlascore ([^>\n]+)", "".join(blocks(page, "sh")), re.MULTILINE):
-        name, *words = shlex.split(line, comments=True)
+    for name, *words in command_lines(page):
         given = commands[name].make_context(name, words).params
         choices = {key: given[key] for key in ("preset", "method", "engine", "fusion") if given.get(key)}
         atlascore.Config().updated(dict(setting.split("=", 1) for setting in given["settings"] or []) | choices)
