@@ -5,7 +5,7 @@ import sys
 
 import psutil
 
-from tests.slicer import application  # noqa: F401 - It skips the tests where Slicer is missing.
+from tests.slicer import application  # It skips the tests where Slicer is missing.
 from tests.slicer.pythonqt import QtCore, QtWidgets
 
 
@@ -66,6 +66,17 @@ def test_a_short_run_is_cancelled_without_a_question(user, tmp_path, monkeypatch
     start_script(user, tmp_path)
     user.click("Cancel")
     assert user.session.jobs.ending == "cancelled"
+
+
+def test_closing_the_scene_ends_the_run_and_says_so(user, tmp_path, caplog):
+    start_script(user, tmp_path, progress("Registering", 0.4))
+    user.wait_until(lambda: user.session.jobs.fraction is not None)
+    process = user.session.jobs._child.process
+    application.slicer.mrmlScene.Clear()
+    user.settle()
+    assert process.poll() is not None
+    assert "Closing the scene ended the run" in user.reads()
+    assert "Closing the scene ended the run" in caplog.text
 
 
 def test_the_window_stays_alive_and_cancel_ends_every_process_and_the_next_run_resumes(

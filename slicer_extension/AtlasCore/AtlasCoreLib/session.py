@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 import shutil
 import tempfile
 from collections.abc import Callable
@@ -39,7 +40,7 @@ class Session:
         scene = slicer.mrmlScene
         changes = (scene.NodeAddedEvent, scene.NodeRemovedEvent, scene.EndImportEvent, scene.EndCloseEvent)
         self._observers = [(scene, scene.AddObserver(event, lambda *_: self._changed())) for event in changes]
-        self._observers.append((scene, scene.AddObserver(scene.StartCloseEvent, lambda *_: self.jobs.cancel())))
+        self._observers.append((scene, scene.AddObserver(scene.StartCloseEvent, lambda *_: self._scene_closes())))
         # These say which volume is in view, and outlive the scene.
         for kind in ("vtkMRMLSliceCompositeNode", "vtkMRMLSelectionNode"):
             for node in slicer.util.getNodesByClass(kind):
@@ -100,6 +101,13 @@ class Session:
         if not self.installation.is_current():
             raise Problem("atlascore is not installed yet. Press the button at the top of this module.")
         return launch(self.installation.packages, request, self.workspace)
+
+    def _scene_closes(self) -> None:
+        """Slicer has already decided, so there is no asking."""
+        if self.jobs.busy:
+            message = "Closing the scene ended the run. Start it again on the same scans to go on from the saved work."
+            logging.warning("AtlasCore: %s", message)
+            self.jobs.cancel(message)
 
     def _changed(self) -> None:
         self._timer.start(0)
