@@ -13,7 +13,7 @@ import vtk
 import vtkITK
 from vtk.util.numpy_support import vtk_to_numpy
 
-from AtlasCoreLib import desktop
+from AtlasCoreLib import desktop, scene
 from AtlasCoreLib.jobs import Problem
 
 Names = dict[str, dict[str, Any]]
@@ -42,7 +42,7 @@ def in_frame(volume: Any, frame: Any) -> Any:
             copy.ApplyTransformMatrix(linear.GetMatrix())
         else:
             # Slicer's own hardening would cut off whatever the warp takes beyond the old grid.
-            warped, smooth = _oriented(copy), not volume.IsA("vtkMRMLLabelMapVolumeNode")
+            warped, smooth = _oriented(copy), not volume.IsA(scene.LABEL_MAP)
             outside = [image.GetScalarRange()[0]] * 4
             slicer.vtkOrientedImageDataResample.TransformOrientedImage(warped, transform, False, False, smooth, outside)
             slicer.vtkSlicerSegmentationsModuleLogic.CopyOrientedImageDataToVolumeNode(warped, copy)
@@ -78,7 +78,7 @@ def label_map(node: Any, image: Any, names: Names, frame: Any = None) -> Any:
     A segmentation goes onto the grid of `image`, a result of `in_frame`, if there is one. Its segments are numbered
     by name, since their own numbers only tell the order in which they were drawn.
     """
-    if not node.IsA("vtkMRMLSegmentationNode"):
+    if not node.IsA(scene.SEGMENTATION):
         volume = in_frame(node, frame)
         _add_table_names(node, names)
         return volume
@@ -108,7 +108,7 @@ def label_map(node: Any, image: Any, names: Names, frame: Any = None) -> Any:
 
 def mask(node: Any, image: Any, frame: Any = None) -> Any:
     """Give all that a label map or a segmentation marks, on the grid that `label_map` would take."""
-    if node.IsA("vtkMRMLSegmentationNode"):
+    if node.IsA(scene.SEGMENTATION):
         layers = map(_drawn(node).GetLayerDataObject, range(node.GetSegmentation().GetNumberOfLayers()))
     elif image is None:
         return in_frame(node, frame)
@@ -188,8 +188,12 @@ def _codes(tag: str | None) -> list[str]:
 
 def _drawn(node: Any) -> Any:
     if not node.GetSegmentation().GetNumberOfSegments() or not node.CreateBinaryLabelmapRepresentation():
-        raise Problem(f"The segmentation {node.GetName()} is empty. Draw its segments, or choose another.")
+        raise _empty(node)
     return node.GetSegmentation()
+
+
+def _empty(node: Any) -> Problem:
+    return Problem(f"The segmentation {node.GetName()} is empty. Draw its segments, or choose another.")
 
 
 def _as_labels(grid: Any) -> Any:
@@ -205,9 +209,8 @@ def _oriented(volume: Any) -> Any:
 
 
 def _grid_of(volume: Any) -> Any:
-    matrix, grid = vtk.vtkMatrix4x4(), slicer.vtkOrientedImageData()
-    volume.GetIJKToRASMatrix(matrix)
-    grid.SetGeometryFromImageToWorldMatrix(matrix)
+    grid = slicer.vtkOrientedImageData()
+    grid.SetGeometryFromImageToWorldMatrix(scene.ijk_to_ras(volume))
     grid.SetExtent(volume.GetImageData().GetExtent())
     return grid
 
@@ -217,7 +220,7 @@ def _own_grid(node: Any) -> Any:
     extent = slicer.vtkSegmentation.EXTENT_UNION_OF_EFFECTIVE_SEGMENTS_AND_REFERENCE_GEOMETRY
     geometry = node.GetSegmentation().DetermineCommonLabelmapGeometry(extent, None)
     if not slicer.vtkSegmentationConverter.DeserializeImageGeometry(geometry, grid, False) or grid.IsEmpty():
-        raise Problem(f"The segmentation {node.GetName()} is empty. Draw its segments, or choose another.")
+        raise _empty(node)
     slicer.vtkOrientedImageDataResample.TransformOrientedImage(grid, between(node.GetParentTransformNode(), None), True)
     return grid
 

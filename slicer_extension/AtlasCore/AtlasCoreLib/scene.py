@@ -216,7 +216,7 @@ def add_plot(chart: dict[str, Any]) -> Any:
     node.SetXAxisTitle(chart["x_label"])
     node.SetYAxisTitle(chart["y_label"])
     for number, series in enumerate(chart["series"]):
-        table = add("vtkMRMLTableNode", f"Embedding {series['name']}")
+        table = add(TABLE, f"Embedding {series['name']}")
         names = series["names"] or [series["name"]] * len(series["x"])
         for title, values in (("subject", names), ("x", series["x"]), ("y", series["y"])):
             column = vtk.vtkStringArray() if title == "subject" else vtk.vtkDoubleArray()

@@ -61,8 +61,7 @@ class Session:
 
     def command(self, title: str, *words: str | Path, settings: dict[str, Any]) -> Command:
         """Make a call of the command line."""
-        changes = _as_text(settings)
-        flags = [word for key, text in changes.items() for word in ("--set", f"{key}={text}")]
+        flags = [word for key, value in settings.items() for word in ("--set", f"{key}={as_text(value)}")]
         return Command(self._launch({"command": [*words, *flags, "--progress", "json"]}), title)
 
     def query(
@@ -74,7 +73,8 @@ class Session:
         **arguments: Any,
     ) -> Command:
         """Make a call of a function in `child/queries.py`."""
-        request = {"query": name, "settings": _as_text(settings or {}), "arguments": arguments}
+        typed = {key: as_text(value) for key, value in (settings or {}).items()}
+        request = {"query": name, "settings": typed, "arguments": arguments}
         return Command(self._launch(request), title, on_event, advice=REPAIR)
 
     def task(self, key: str) -> Task:
@@ -120,11 +120,6 @@ class Session:
             self._timer.start(100)
 
 
-def _as_text(settings: dict[str, Any]) -> dict[str, str]:
-    """Give values as they would be typed after --set."""
-    return {key: as_text(value) for key, value in settings.items()}
-
-
 def as_text(value: Any) -> str:
-    """Give one value as it would be typed."""
+    """Give a value as it would be typed after --set."""
     return value if isinstance(value, str) else "" if value is None else json.dumps(value, ensure_ascii=False)

@@ -194,7 +194,7 @@ def _unused(name: str, rows: list[Row]) -> str:
 
 
 def _made_on(node: Any) -> str | None:
-    if node.IsA("vtkMRMLSegmentationNode"):
+    if node.IsA(scene.SEGMENTATION):
         return node.GetNodeReferenceID(node.GetReferenceImageGeometryReferenceRole())
     return node.GetAttribute("AssociatedNodeID")
 
