@@ -98,7 +98,7 @@ class Methods:
             f"{name} = {value}"
             for name, value in without_defaults(dotted(self.config.model_dump())).items()
             # The description of a series can hold a patient's name, and so can the path of a table.
-            if name not in (*MACHINE_SETTINGS, "input.series", "input.structures")
+            if name not in (*MACHINE_SETTINGS, "input.series", "input.structures", "input.label_names")
         )
         libraries = ", ".join(f"{name} {version(name)}" for name in ("NumPy", "SciPy", "Numba", "SimpleITK"))
         return (

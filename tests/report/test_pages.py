@@ -145,3 +145,10 @@ def test_markup_in_ids_and_names_stays_text(show, path, kind):
     assert page.locator("nav a").all_text_contents()[-2] == MARKUP
     assert page.locator("td").all_text_contents().count(MARKUP) == {"build": 3, "segment": 4}.get(kind, 1)
     assert page.evaluate("[...document.querySelectorAll('img[src]')].every(image => image.naturalWidth > 0)")
+
+
+@pytest.mark.parametrize("key", ["input.series", "input.structures", "input.label_names"])
+def test_the_methods_paragraph_leaves_out_settings_that_may_name_a_patient(key):
+    text = Methods(Config(seed=3).updated({key: "Anna Berg/table.csv"}), "").paragraph()
+    assert "seed = 3" in text
+    assert "Berg" not in text
