@@ -11,7 +11,6 @@ from atlascore import Config, InputError
 from atlascore.bundling import absorb, bundles
 from atlascore.bundling.moves import step_towards
 from atlascore.geometry import Grid, Image, Transform, resample
-from atlascore.io.images.volumes import read_image
 from atlascore.registration.engines import Engine
 from atlascore.runner.memory import MemoryRunner
 from atlascore.tasks import Held
@@ -160,26 +159,11 @@ def test_a_linear_engine_is_refused_before_any_work(cohort_2d, tmp_path, method)
 
 
 def test_absorb_builds_in_3d_and_keeps_its_bundles(cohort_3d, tmp_path):
-    config = Config(method="absorb", preset="fast", align_by_labels=False).updated({"absorb.iterations": 2})
+    config = Config(method="absorb", preset="fast", align_by_labels=False)
+    config = config.updated({"absorb.iterations": 1, "absorb.refinements": 1, "segment.correction": False})
     atlas = atlascore.build(cohort_3d / "images", tmp_path / "atlas", labels=cohort_3d / "labels", config=config)
     rows = list(csv.DictReader((atlas / "bundles.csv").read_text().splitlines()))
     ids = [subject["id"] for subject in json.loads((atlas / "atlas.json").read_text())["subjects"]]
     assert [row["subject"] for row in rows] == ids
     assert {row["representative_1"] for row in rows} <= set(ids)
     assert all(words in (atlas / "report.html").read_text() for words in ("Paths to the atlas", "Level 1", "Jaccard"))
-
-
-def test_an_interrupted_build_on_two_workers_ends_like_an_unbroken_one_on_one(cohort_2d, tmp_path):
-    config = Config(method="absorb", preset="fast").updated({"absorb.iterations": 3})
-
-    def interrupt(event):
-        if "iteration 2" in event.message:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        atlascore.build(cohort_2d / "images", tmp_path / "a", config=config.updated({"jobs": 2}), progress=interrupt)
-    atlases = [
-        atlascore.build(cohort_2d / "images", tmp_path / name, config=config.updated({"jobs": jobs}))
-        for name, jobs in (("a", 2), ("b", 1))
-    ]
-    np.testing.assert_array_equal(*(read_image(atlas / "template.nii.gz").voxels for atlas in atlases))

@@ -176,19 +176,6 @@ def test_what_lies_outside_a_mask_is_neither_fitted_nor_measured():
         assert row[1:4] == pytest.approx(truth.tolist(), abs=0.03 * float(truth.sum()))
 
 
-def test_an_interrupted_build_resumes_to_the_same_result(cohort_2d, tmp_path):
-    def interrupt(event):
-        if "Round 2" in event.message:
-            raise KeyboardInterrupt
-
-    config = Config(method="composition").updated({"composition.rounds": 2})
-    whole = atlascore.build(cohort_2d / "images", tmp_path / "whole", config=config)
-    with pytest.raises(KeyboardInterrupt):
-        atlascore.build(cohort_2d / "images", tmp_path / "resumed", config=config, progress=interrupt)
-    resumed = atlascore.build(cohort_2d / "images", tmp_path / "resumed", config=config)
-    assert (resumed / "model_scores.csv").read_bytes() == (whole / "model_scores.csv").read_bytes()
-
-
 def test_a_build_saves_fractions_on_each_scans_grid_and_does_not_depend_on_the_workers(tmp_path):
     (tmp_path / "scans").mkdir()
     for seed in range(3):

@@ -185,7 +185,7 @@ def test_register_tells_how_many_folds_were_repaired(cohort_2d, tmp_path):
         {"method": "target", "selection.distances": "linear"},
         {"method": "tree", "absorb.refinements": 0},
         {"method": "absorb", "absorb.refinements": 0, "absorb.iterations": 1},
-        {"method": "composition"},
+        {"method": "composition", "composition.rounds": 2},
     ],
     ids=lambda changes: "-".join(map(str, changes.values())),
 )
