@@ -1,5 +1,6 @@
-"""Random geometry, and SimpleITK's view of our results."""
+"""Random geometry, and our results as SimpleITK and Python's csv read them."""
 
+import csv
 from dataclasses import replace
 
 import numpy as np
@@ -38,6 +39,14 @@ def smooth_field(random, grid, largest, sigma=3.0):
 
 def voxel_centres(grid, inside=None):
     return apply_matrix(grid.to_world, np.argwhere(np.ones(grid.shape) if inside is None else inside))
+
+
+def voxels(path):
+    return sitk.GetArrayFromImage(sitk.ReadImage(path))
+
+
+def rows_of(path):
+    return list(csv.DictReader(path.read_text("utf-8").splitlines()))
 
 
 def moved_by_itk(path, points):

@@ -5,12 +5,12 @@ import shutil
 import numpy as np
 import pydicom
 import pytest
-import SimpleITK as sitk
 
 import atlascore
 from atlascore.geometry import Image
 from atlascore.io.images.volumes import write_image
 from atlascore.phantom import phantom
+from tests.helpers import voxels
 from tests.io.dicom_series import IDENTITY, classic, enhanced, from_image, noise, save
 
 FAST = atlascore.Config(preset="fast", fusion="vote")
@@ -32,10 +32,6 @@ def study(tmp_path_factory):
     atlascore.build(root / "dicom", root / "atlas", labels=root / "labels", config=FAST, progress=events.append)
     (root / "log").write_text(repr(events))
     return root
-
-
-def voxels(path):
-    return sitk.GetArrayFromImage(sitk.ReadImage(path))
 
 
 def identifying(*places):

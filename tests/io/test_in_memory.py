@@ -10,12 +10,9 @@ import SimpleITK as sitk
 
 import atlascore
 from atlascore import InputError
+from tests.helpers import voxels
 
 FAST = atlascore.Config().updated({"preset": "fast"})
-
-
-def voxels(path):
-    return sitk.GetArrayFromImage(sitk.ReadImage(path))
 
 
 @pytest.fixture(autouse=True)

@@ -1,4 +1,3 @@
-import csv
 import json
 import subprocess
 import sys
@@ -12,6 +11,7 @@ from atlascore import Config, InputError
 from atlascore.geometry import Grid, LabelMap
 from atlascore.io.images.volumes import write_image
 from atlascore.phantom import phantom
+from tests.helpers import rows_of
 
 GRID = Grid.upright((8, 10, 20), (2.0, 1.0, 0.5), (4, -7, 9))
 
@@ -28,11 +28,6 @@ def write(folder, files):
         write_image(labels, folder / name)
 
 
-def rows(path):
-    with path.open(encoding="utf-8") as file:
-        return list(csv.DictReader(file))
-
-
 def test_the_command_scores_a_segment_folder_against_files_of_the_same_names(tmp_path):
     write(tmp_path / "found", {"a/labels.nii.gz": bars(2), "b/labels.nii.gz": bars(0)})
     write(tmp_path / "truth", {"a.nii.gz": bars(), "b_seg.nrrd": bars()})
@@ -42,15 +37,18 @@ def test_the_command_scores_a_segment_folder_against_files_of_the_same_names(tmp
 
     assert shown.split()[:2] == ["dice", "0.95"]
     assert json.loads((tmp_path / "out/summary.json").read_text())["dice"] == pytest.approx(0.95)
-    scores = rows(tmp_path / "out/scores.csv")
+    scores = rows_of(tmp_path / "out/scores.csv")
     assert [(row["subject"], row["name"], row["dice"], row["hausdorff_95_mm"]) for row in scores] == [
         ("a", "<Long>", "0.8", "1"),
         ("a", "Short", "1", "0"),
         ("b", "<Long>", "1", "0"),
         ("b", "Short", "1", "0"),
     ]
-    assert [row["dice"] for row in rows(tmp_path / "out/structures.csv")] == ["0.9", "1"]
-    assert [(row["subject"], row["dice"]) for row in rows(tmp_path / "out/subjects.csv")] == [("a", "0.9"), ("b", "1")]
+    assert [row["dice"] for row in rows_of(tmp_path / "out/structures.csv")] == ["0.9", "1"]
+    assert [(row["subject"], row["dice"]) for row in rows_of(tmp_path / "out/subjects.csv")] == [
+        ("a", "0.9"),
+        ("b", "1"),
+    ]
     assert "&lt;Long&gt;" in (tmp_path / "out/report.html").read_text("utf-8")
 
 
@@ -89,7 +87,7 @@ def test_two_segmentations_that_slicer_cropped_differently_are_compared(tmp_path
     found = segmentation(tmp_path / "a.seg.nrrd", bars(5), ["long", "short"])
     truth = segmentation(tmp_path / "b.seg.nrrd", bars(), ["long", "short"])
     assert atlascore.evaluate(found, truth, tmp_path / "out").summary["dice"] == pytest.approx(0.75)
-    assert [row["name"] for row in rows(tmp_path / "out/scores.csv")] == ["long", "short"]
+    assert [row["name"] for row in rows_of(tmp_path / "out/scores.csv")] == ["long", "short"]
 
 
 def test_segmentations_that_number_their_structures_differently_are_refused(tmp_path):

@@ -10,14 +10,11 @@ import SimpleITK as sitk
 
 import atlascore
 from atlascore import Config, InputError
+from tests.helpers import voxels
 
 ANTS = Path(__file__).parents[1] / "io" / "ants"
 AFFINE, WARP, INVERSE = (ANTS / name for name in ("0GenericAffine.mat", "1Warp.nii.gz", "1InverseWarp.nii.gz"))
 FIXED, MOVING = ANTS / "fixed.nii.gz", ANTS / "moving.nii.gz"
-
-
-def voxels(path):
-    return sitk.GetArrayFromImage(sitk.ReadImage(path))
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """Repeated scans of a person, in building and in segmenting."""
 
-import csv
 import json
 import shutil
 
@@ -14,6 +13,7 @@ from atlascore import Config
 from atlascore.atlas.stored import Atlas
 from atlascore.config.input import InputSettings
 from atlascore.io.cohorts.finding import find_cohort
+from tests.helpers import rows_of
 
 FAST = Config(preset="fast").updated({"segment.correction": False})
 THALAMUS = 10
@@ -21,11 +21,6 @@ THALAMUS = 10
 
 def voxels(path):
     return sitk.GetArrayFromImage(sitk.ReadImage(path)).astype(float)
-
-
-def rows_of(path):
-    with path.open(encoding="utf-8") as file:
-        return list(csv.DictReader(file))
 
 
 def table(path, header, rows):
