@@ -1,8 +1,11 @@
 """Which structures of a cohort's files become which labels."""
 
+import re
+
 import numpy as np
 import pytest
 
+from atlascore import Config
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.geometry import Grid, Image, LabelMap
@@ -137,6 +140,15 @@ def test_beside_plain_label_maps_the_values_must_be_stated(cohort):
     (cohort / "label_names.csv").write_text("id,label\n11,Left parotid\n12,Right parotid\n13,PTV\n")
     scans, _ = read(cohort, labels=cohort / "labels")
     assert scans["a"].labels.counts() == scans["b"].labels.counts() == {11: 18, 12: 18, 13: 62}
+
+
+def test_the_remedy_for_two_sets_does_go_without_labels(cohort):
+    save(cohort / "a", structure_set({"Eye": block(*CORD)}), "second")
+    with pytest.raises(InputError) as refusal:
+        read(cohort)
+    remedy = re.search(r"or to (\w+) for no labels", str(refusal.value))[1]
+    settings = Config().updated({"input.structures": remedy}).input
+    assert [source.labels for source in find_cohort(cohort, settings=settings)] == [None] * 3
 
 
 def test_two_sets_for_one_scan_are_refused_unless_a_table_tells_them_apart(cohort):

@@ -151,7 +151,7 @@ def _pooled(root: Path, files: list[LabelFile], choice: Choice, has_table: bool)
     ]
     raise InputError(
         f"{root} holds {len(files)} label files for one scan: {listed(each)}. Name one in a cohort table's labels "
-        "column; or set input.structures to a table of structures that are each in one file, or to none for no labels."
+        "column; or set input.structures to a table of structures that are each in one file, or to off for no labels."
     )
 
 
