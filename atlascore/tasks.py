@@ -5,7 +5,7 @@ program and skips what is saved. That holds as long as:
 
 - every stage of a run has its own name;
 - a task is a module-level function, or a `functools.partial` of one, and depends only on its arguments;
-- a result is plain data: arrays, numbers, text, None, and tuples, lists, text-keyed dicts and atlascore's own
+- a result is plain data: arrays, numbers, text, None, and tuples, lists, dicts and atlascore's own
   dataclasses of those;
 - large arguments travel as `Stored` handles, which a task loads for itself.
 """
