@@ -1,11 +1,8 @@
 """Which structures of a cohort's files become which labels."""
 
-import re
-
 import numpy as np
 import pytest
 
-from atlascore import Config
 from atlascore.config.input import InputSettings
 from atlascore.errors import InputError
 from atlascore.geometry import Grid, Image, LabelMap
@@ -142,20 +139,11 @@ def test_beside_plain_label_maps_the_values_must_be_stated(cohort):
     assert scans["a"].labels.counts() == scans["b"].labels.counts() == {11: 18, 12: 18, 13: 62}
 
 
-def test_the_remedy_for_two_sets_does_go_without_labels(cohort):
-    save(cohort / "a", structure_set({"Eye": block(*CORD)}), "second")
-    with pytest.raises(InputError) as refusal:
-        read(cohort)
-    remedy = re.search(r"or to (\w+) for no labels", str(refusal.value))[1]
-    settings = Config().updated({"input.structures": remedy}).input
-    assert [source.labels for source in find_cohort(cohort, settings=settings)] == [None] * 3
-
-
 def test_two_sets_for_one_scan_are_refused_unless_a_table_tells_them_apart(cohort):
     save(cohort / "a", structure_set({"Eye": block(*CORD), "PTV": block(*LEFT)}), "Quillfeather_Zebedee")
     with pytest.raises(InputError, match=r"holds 2 label files for one scan: xxx_xxx000 \(Eye, PTV\), plan/RS000"):
         read(cohort)
-    with pytest.raises(InputError, match="holds 2 label files"):
+    with pytest.raises(InputError, match=r"holds 2 label files.* or to off for no labels"):
         read(cohort, "name\nPTV\n")
     assert sizes(read(cohort, "name,value\nEye,1\nParotid_L,2\n")[0]["a"]) == {(1, "Eye"): 16, (2, "Parotid_L"): 18}
     assert all(scan.labels is None for scan in read(cohort, structures="off")[0].values())
