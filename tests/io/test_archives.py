@@ -45,6 +45,14 @@ def test_a_zip_is_read_like_its_folder(tmp_path):
     assert scan.notes == ["Passed over: files that are not DICOM (1)."]
 
 
+def test_a_zip_that_is_passed_over_is_called_a_zip(tmp_path):
+    labelled(tmp_path / "exports" / "s01")
+    zipped(labelled(tmp_path / "s02", 1, PatientID="MRN2"), tmp_path / "exports" / "s02")
+    notes = []
+    atlascore.import_dicom(tmp_path / "exports", tmp_path / "out", progress=lambda event: notes.append(event.message))
+    assert "Passed over: zips beside unpacked DICOM, which must be given by themselves (1)." in notes
+
+
 @pytest.mark.parametrize("whole", [False, True])
 def test_a_cohort_may_be_a_folder_of_zips_or_one_zip(tmp_path, whole):
     for n, name in enumerate(("s01", "Quillfeather_Zebedee")):

@@ -10,7 +10,7 @@ from pydicom.dataset import Dataset
 from pydicom.uid import UID
 
 from atlascore.errors import InputError
-from atlascore.io.archives import is_folder
+from atlascore.io.archives import is_folder, is_zip
 from atlascore.io.dicom.frames import Frame, Series, frames_of, series_of
 from atlascore.io.dicom.headers import read_dataset, text
 from atlascore.io.dicom.identity import Patient, scrubbed, scrubbed_path
@@ -117,7 +117,7 @@ def survey(root: Path) -> Survey:
     lost = lost_slices(others, {frame.file for own in frames.values() for frame in own})
     found.damaged += sorted(lost)
     for file in set(others) - lost:
-        found.passed_over["DICOMDIR" if is_index(file) else "files that are not DICOM"] += 1
+        found.passed_over[_other_kind(file)] += 1
     volumes = [volume for key, own in series.items() for volume in _volumes(own, frames[key], found)]
     volumes.sort(key=lambda v: (found.patients[v.series.patient], int(v.series.number or 0), v.series.uid))
     # What only looks like a scout or a screen capture is taken where the folder has nothing better.
@@ -127,6 +127,12 @@ def survey(root: Path) -> Survey:
     named = _named(taken + [volume for volume in volumes if not is_taken(volume)], several, found)
     found.volumes, found.set_aside = named[: len(taken)], named[len(taken) :]
     return found
+
+
+def _other_kind(file: Path) -> str:
+    if is_zip(file):
+        return "zips beside unpacked DICOM, which must be given by themselves"
+    return "DICOMDIR" if is_index(file) else "files that are not DICOM"
 
 
 def _image_header(file: Path, found: Survey) -> Dataset | None:
