@@ -2,26 +2,26 @@
 
 import numpy as np
 
-from atlascore.kernels.jit import bare_kernel, part
+from atlascore.kernels.jit import bare_kernel
 
 F = np.float32
 
 
-@part
+@bare_kernel
 def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     for i in range(4):
         for j in range(4):
             out[i, j] = a[i, 0] * b[0, j] + a[i, 1] * b[1, j] + a[i, 2] * b[2, j] + a[i, 3] * b[3, j]
 
 
-@part
+@bare_kernel
 def _clear(matrix: np.ndarray) -> None:
     for i in range(4):
         for j in range(4):
             matrix[i, j] = 0
 
 
-@part
+@bare_kernel
 def _first_moments(gradient: np.ndarray, out: np.ndarray) -> None:
     """Sum each component, weighted by slice, row, column and 1."""
     _clear(out)
@@ -38,7 +38,7 @@ def _first_moments(gradient: np.ndarray, out: np.ndarray) -> None:
                 out[axis, 3] += total
 
 
-@part
+@bare_kernel
 def _penalise_strain(local: np.ndarray, ndim: int, stiffness: float, slope: np.ndarray) -> float:
     """Give the penalty on stretch that is not alike in all directions, and take its slope off `slope`."""
     size = penalty = 0.0

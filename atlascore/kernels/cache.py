@@ -1,79 +1,81 @@
-"""Where compiled kernels are kept, when they are stale, and loading them without waking the compiler."""
+"""Where compiled kernels are kept, and when they are stale."""
 
 import hashlib
 import os
 import sys
 import tempfile
-from collections.abc import Callable
+import uuid
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
-import numba
+_HERE = Path(__file__).parent
+_SHAPING_ALL = ("compiler", "vectors")
+_CHECKSUM_BYTES = 32
 
-_OPTIONS = f"{__package__}.jit"
+
+def read(name: str) -> bytes | None:
+    """Give what `write` has kept, if it is whole."""
+    for folder in _folders():
+        with suppress(OSError):
+            content = (folder / name).read_bytes()
+            if hashlib.sha256(content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]:
+                return content[_CHECKSUM_BYTES:]
+    return None
 
 
-def cached(compiler: Callable[..., Any], loop: Callable[..., Any]) -> Any:
-    """Compile a loop on its first call, and keep the code.
+def write(name: str, content: bytes) -> None:
+    """Keep compiled code, if there is anywhere to keep it."""
+    if folder := writable_folder():
+        partial = folder / f"{uuid.uuid4().hex}.partial"
+        with suppress(OSError):
+            try:
+                partial.write_bytes(hashlib.sha256(content).digest() + content)
+                partial.replace(folder / name)
+            finally:
+                partial.unlink(missing_ok=True)
 
-    Numba keeps it beside the source or else in the user's cache folder. Where it can write to neither, as in a
-    container without a home, a private temporary folder takes their place.
-    """
+
+@cache
+def writable_folder() -> Path | None:
+    """Give the first of the folders that takes a file."""
+    for folder in _folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+def _folders() -> Iterator[Path]:
+    """Give the chosen folder or the one beside the source, the user's, and one for a container without a home."""
+    yield Path(os.environ.get("NUMBA_CACHE_DIR") or _HERE / "__pycache__")
     with suppress(RuntimeError):
-        return _improved(compiler(cache=True)(loop))
-    settings: Any = numba.config
-    before = settings.CACHE_DIR
-    try:
-        settings.CACHE_DIR = _private_folder()
-        return _improved(compiler(cache=True)(loop))
-    except (RuntimeError, OSError):
-        return compiler()(loop)
-    finally:
-        settings.CACHE_DIR = before
+        own = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+        yield Path(own or Path.home() / ".cache", "atlascore")
+    with suppress(OSError):
+        yield _private_folder()
 
 
-def _private_folder() -> str:
+def _private_folder() -> Path:
     """Cached code is run, so nobody else may be able to write it."""
     if sys.platform == "win32":  # There the temporary folder is the user's own.
-        return str(Path(tempfile.gettempdir(), "atlascore-kernels"))
+        return Path(tempfile.gettempdir(), "atlascore-kernels")
     folder = Path(tempfile.gettempdir(), f"atlascore-kernels-{os.getuid()}")
     folder.mkdir(mode=0o700, exist_ok=True)
     found = folder.lstat()
     if found.st_uid != os.getuid() or found.st_mode & 0o077:
         raise PermissionError(folder)
-    return str(folder)
+    return folder
 
 
 @cache
-def _digest(module: str) -> str:
-    """Digest a file of kernels with those that it imports. Numba itself misses edits to all but a kernel's own file."""
+def digest(module: str) -> str:
+    """Digest a file of kernels with those that it imports, and with the files that say how all are compiled."""
     source = sys.modules[module]
-    imported = {value.__name__ for value in vars(source).values() if isinstance(value, ModuleType)}
-    parts = [_digest(name) for name in sorted({*imported, _OPTIONS} - {module}) if name.startswith(f"{__package__}.")]
-    return hashlib.sha256(Path(str(source.__file__)).read_bytes() + "".join(parts).encode()).hexdigest()
-
-
-def _improved(dispatcher: Any) -> Any:
-    """Watch the imported kernels, and shorten the first call. Both lean on numba's private names, and can do without.
-
-    Before it reads its cache, numba imports and registers everything that it can compile. That takes a quarter of a
-    short command's time, and machine code that is compiled already needs only the memory runtime.
-    """
-    with suppress(AttributeError, ImportError, OSError):
-        from numba.core.runtime import rtsys
-
-        store = dispatcher._cache
-        store._cache_file._source_stamp = store._cache_file._source_stamp, _digest(dispatcher.py_func.__module__)
-        read, usual = store._load_overload, store.load_overload
-
-        def load_overload(signature: Any, context: Any) -> Any:
-            with suppress(Exception):
-                rtsys.initialize(context)
-                return read(signature, context)
-            return usual(signature, context)
-
-        store.load_overload = load_overload
-    return dispatcher
+    imported = {value.__name__ for value in vars(source).values() if isinstance(value, ModuleType)} - {module}
+    parts = [digest(name).encode() for name in sorted(imported) if name.startswith(f"{__package__}.")]
+    files = [Path(str(source.__file__)), *(_HERE / f"{name}.py" for name in _SHAPING_ALL)]
+    return hashlib.sha256(b"".join(parts + [file.read_bytes() for file in files])).hexdigest()

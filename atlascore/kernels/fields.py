@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from atlascore.kernels.jit import bare_kernel, inline, kernel, over_slabs
+from atlascore.kernels.jit import bare_kernel, inline, over_slabs
 
 F = np.float32
 U = np.uint64
@@ -68,23 +68,31 @@ def _relax_node(shifts: np.ndarray, z: int, y: int, x: int) -> None:
         u[z, y, x] += F(0.25) * (around / F(6) - u[z, y, x])
 
 
-@kernel
 def relax_folds(shifts: np.ndarray, worst: np.ndarray, floor: float, border: int, sweeps: int) -> bool:
     """Smooth, in place, around the cells whose `worst` corner is below `floor`. Tells whether none is left.
 
     The outer `border` nodes stay as they are. The smoothed patch widens as the sweeps go on.
     """
-    _, nz, ny, nx = shifts.shape
-    cz, cy, cx = worst.shape
+    cells, lists = np.flatnonzero(worst < floor), np.empty((2, worst.size), np.int32)
+    lists[0, : len(cells)] = cells
+    marks = np.zeros(shifts.shape[1:], np.uint8), np.zeros(worst.shape, np.uint8)
+    return bool(_relax_folds(shifts, *lists, len(cells), *marks, float(floor), border, min(sweeps, 255)))
+
+
+@bare_kernel
+def _relax_folds(
+    shifts: np.ndarray,
+    bad: np.ndarray,
+    following: np.ndarray,
+    count: int,
+    touched: np.ndarray,
+    checked: np.ndarray,
+    floor: float,
+    border: int,
+    sweeps: int,
+) -> bool:
+    (nz, ny, nx), (cz, cy, cx) = touched.shape, checked.shape
     border_z = border if nz > 1 else 0
-    touched = np.zeros((nz, ny, nx), np.int32)
-    checked = np.zeros((cz, cy, cx), np.int32)
-    bad, following, count = np.empty(worst.size, np.int32), np.empty(worst.size, np.int32), 0
-    flat = worst.reshape(-1)
-    for cell in range(flat.size):
-        if flat[cell] < floor:
-            bad[count] = cell
-            count += 1
     for sweep in range(1, sweeps + 1):
         if count == 0:
             break

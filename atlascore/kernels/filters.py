@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from atlascore.kernels import lanes
-from atlascore.kernels.jit import bare_kernel, inline, over_slabs, part
+from atlascore.kernels.jit import bare_kernel, inline, over_slabs
 from atlascore.kernels.lanes import WIDTH, Lanes
 
 Taps = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -111,7 +111,7 @@ def _filter_rows(
             lanes.store(out, to + i, end - to - i, total)
 
 
-@part
+@bare_kernel
 def _along_slices(values: np.ndarray, start: int, steps: Steps, taps: np.ndarray, out: np.ndarray, to: int) -> None:
     # A constant count of taps gives each usual width a loop of its own, without branches.
     if len(taps) == 2:
@@ -124,7 +124,7 @@ def _along_slices(values: np.ndarray, start: int, steps: Steps, taps: np.ndarray
         _filter_plane(values, start, steps, taps, len(taps), out, to)
 
 
-@part
+@bare_kernel
 def _within_slice(
     source: np.ndarray, rows: Rows, stride: int, taps: np.ndarray, out: np.ndarray, places: Rows, size: tuple
 ) -> None:

@@ -1,44 +1,37 @@
-"""How kernels are compiled and spread over cores.
-
-`parallel=True` is never used: its default threading layer aborts when two threads call it at once.
-"""
+"""How kernels are declared and spread over cores."""
 
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
-import numba
 import numpy as np
 
-from atlascore.kernels.cache import cached
-
-_compiler = partial(numba.njit, nogil=True, fastmath=True, error_model="numpy", no_cfunc_wrapper=True)
+from atlascore.kernels.loops import Loop
 
 
 def kernel(loop: Callable[..., Any]) -> Any:
-    """Compile a loop that may allocate."""
-    return cached(_compiler, loop)
+    """Compile a loop that may allocate. Calling it imports numba, so keep these out of the default commands."""
+    return Loop(loop)
 
 
 def bare_kernel(loop: Callable[..., Any]) -> Any:
     """Compile a loop that allocates nothing. Slicing a row then costs no atomic count for threads to fight over."""
-    return cached(partial(_compiler, _nrt=False), loop)
+    return Loop(loop, _nrt=False)
 
 
-part: Any = _compiler(_nrt=False, no_cpython_wrapper=True)
-"""Compile a loop that only kernels may call."""
+def inline(loop: Callable[..., Any]) -> Any:
+    """Compile a small helper into the kernels that call it. Nothing else may call it."""
+    return Loop(loop, _nrt=False, forceinline=True)
 
-inline: Any = _compiler(_nrt=False, no_cpython_wrapper=True, forceinline=True)
-"""Compile a small helper into the kernels that call it. Nothing else may call it."""
 
 _SMALLEST_SHARE = 40_000  # Voxels. Waking a thread for fewer costs more than it saves.
 _LARGE_SHARE = 300_000
+_Result = TypeVar("_Result")
 _thread = threading.local()
 _pool = ThreadPoolExecutor(max_workers=256, thread_name_prefix="atlascore-slab")
 
@@ -79,10 +72,36 @@ def over_slabs(
         return
     # Slabs differ in their background, so a large job comes in more pieces than threads, for whichever is free.
     pieces = min(count, threads * min(max(voxels // (threads * _LARGE_SHARE), 1), 6))
-    slabs = iter(list(pairwise(count * piece // pieces for piece in range(pieces + 1))))
-    others = [_pool.submit(_work, loop, slabs, args, scratch) for _ in range(1, threads)]
+    _share_out(loop, list(pairwise(count * piece // pieces for piece in range(pieces + 1))), threads, args, scratch)
+
+
+def side_by_side(tasks: Sequence[Callable[[], _Result]]) -> list[_Result]:
+    """Give the results of independent tasks, which share the cores that may be used.
+
+    On a small image that gains more than splitting each of their loops does.
+    """
+    threads, results = min(cores(), len(tasks)), dict[int, _Result]()
+    share = cores() // max(threads, 1)
+
+    def run(index: int, _: int) -> None:
+        with using_cores(share):
+            results[index] = tasks[index]()
+
+    _share_out(run, [(index, index + 1) for index in range(len(tasks))], threads, (), None)
+    return [results[index] for index in range(len(tasks))]
+
+
+def _share_out(
+    loop: Callable[..., Any],
+    slabs: list[tuple[int, int]],
+    threads: int,
+    args: tuple[Any, ...],
+    scratch: tuple[int, ...] | None,
+) -> None:
+    left = iter(slabs)
+    others = [_pool.submit(_work, loop, left, args, scratch) for _ in range(1, threads)]
     try:
-        _work(loop, slabs, args, scratch)
+        _work(loop, left, args, scratch)
     finally:
         started = [other for other in others if not other.cancel()]
         for other in started:

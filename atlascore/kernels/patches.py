@@ -6,7 +6,7 @@ the steps from one slice, row and column to the next. Label 0 means that a subje
 
 import numpy as np
 
-from atlascore.kernels.jit import bare_kernel, kernel
+from atlascore.kernels.jit import bare_kernel
 
 F = np.float32
 U = np.uint64
@@ -54,7 +54,6 @@ def _add_along(out: np.ndarray, values: np.ndarray, stride: int, radius: int) ->
             out[i] += d[i] + e[i]
 
 
-@kernel
 def search(
     target: np.ndarray,
     images: np.ndarray,
@@ -68,9 +67,25 @@ def search(
     A shift costs the sum of squared differences; ties go to the earlier one. Gives the shifts and
     their costs, both (places, images). Whole slices are summed at once, which is far cheaper than patch by patch.
     """
-    plane, row = strides[0], strides[1]
     found, costs = np.empty((len(places), len(images)), np.int32), np.empty((len(places), len(images)), F)
-    deep, tall, cost, least = np.empty(plane, F), np.empty(plane, F), np.empty(plane, F), np.empty(plane, F)
+    _search(target, images, strides, radii, places, shifts, np.empty((4, strides[0]), F), found, costs)
+    return found, costs
+
+
+@bare_kernel
+def _search(
+    target: np.ndarray,
+    images: np.ndarray,
+    strides: np.ndarray,
+    radii: np.ndarray,
+    places: np.ndarray,
+    shifts: np.ndarray,
+    planes: np.ndarray,
+    found: np.ndarray,
+    costs: np.ndarray,
+) -> None:
+    plane, row = strides[0], strides[1]
+    deep, tall, cost, least = planes[0], planes[1], planes[2], planes[3]
     # Floats of one sign sort like their bits, so with the shift's index in the lowest bits one minimum finds both.
     cost_bits, least_bits, keep = cost.view(np.int32), least.view(np.int32), np.int32(-_MOST_SHIFTS)
     first = 0
@@ -94,7 +109,6 @@ def search(
                 found[place, subject] = shifts[least_bits[places[place] - start] & (_MOST_SHIFTS - 1)]
                 costs[place, subject] = least[places[place] - start]
         first = last
-    return found, costs
 
 
 @bare_kernel
@@ -131,7 +145,6 @@ def _solve_for_ones(matrix: np.ndarray, n: int, out: np.ndarray) -> None:
             out[U(k)] -= matrix[U(j), U(k)] * out[U(j)]
 
 
-@kernel
 def joint_weights(
     target: np.ndarray,
     images: np.ndarray,
@@ -150,7 +163,28 @@ def joint_weights(
     weights = np.zeros((len(places), count), F)
     # Rows of a multiple of 32 leave the vector loop no remainder.
     errors, matrix = np.zeros((count + 3, -(-size // 32) * 32), F), np.zeros((count + 3, count + 3), F)
-    wanted, solution, voters = np.empty(size, F), np.empty(count, F), np.empty(count, np.int64)
+    work = errors, matrix, np.empty(size, F), np.empty(count, F), np.empty(count, np.int64)
+    _joint_weights(target, images, labels, places, shifts, patch, ridge, *work, weights)
+    return weights
+
+
+@bare_kernel
+def _joint_weights(
+    target: np.ndarray,
+    images: np.ndarray,
+    labels: np.ndarray,
+    places: np.ndarray,
+    shifts: np.ndarray,
+    patch: np.ndarray,
+    ridge: float,
+    errors: np.ndarray,
+    matrix: np.ndarray,
+    wanted: np.ndarray,
+    solution: np.ndarray,
+    voters: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    count, size = len(images), len(patch)
     for place in range(len(places)):
         at, n = places[place], 0
         for k in range(size):
@@ -178,10 +212,8 @@ def joint_weights(
             total += solution[i]
         for i in range(n):
             weights[place, voters[i]] = solution[i] / total
-    return weights
 
 
-@kernel
 def count_votes(
     labels: np.ndarray,
     places: np.ndarray,
@@ -197,11 +229,26 @@ def count_votes(
     `kinds`; ties go to the lower.
     """
     rows = np.full(labels.shape[1], -1, np.int32)
-    for place in range(len(places)):
-        rows[places[place]] = place
+    rows[places] = np.arange(len(places))
     leaders, shares = np.zeros((len(wanted), 2), np.uint16), np.zeros((len(wanted), 2), F)
     # Four tallies in turn, so that an addition need not wait for the one before.
-    tallies = np.zeros((4, kinds), F)
+    _count_votes(labels, rows, shifts, weights, patch, wanted, np.zeros((4, kinds), F), leaders, shares)
+    return leaders, shares
+
+
+@bare_kernel
+def _count_votes(
+    labels: np.ndarray,
+    rows: np.ndarray,
+    shifts: np.ndarray,
+    weights: np.ndarray,
+    patch: np.ndarray,
+    wanted: np.ndarray,
+    tallies: np.ndarray,
+    leaders: np.ndarray,
+    shares: np.ndarray,
+) -> None:
+    kinds = tallies.shape[1]
     for voxel in range(len(wanted)):
         at = wanted[voxel]
         for offset in patch:
@@ -226,4 +273,3 @@ def count_votes(
         for k in range(4):
             for label in range(kinds):
                 tallies[k, label] = 0
-    return leaders, shares

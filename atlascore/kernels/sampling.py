@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from atlascore.kernels import lanes, trilinear
-from atlascore.kernels.jit import bare_kernel, inline, over_slabs, part
+from atlascore.kernels.jit import bare_kernel, inline, over_slabs
 from atlascore.kernels.lanes import WIDTH, Lanes
 from atlascore.kernels.trilinear import Points, Shape
 
@@ -126,7 +126,7 @@ def _along_row(lines: np.ndarray, line: int, i: int, halved: bool, weights: tupl
     return near + weights[2] * lanes.load_twice(lines, at + 2, WIDTH)
 
 
-@part
+@bare_kernel
 def _follow(
     entry: np.ndarray, shifts: np.ndarray, leave: np.ndarray, z: int, y: int, x: int, n: int, lines: np.ndarray
 ) -> None:
