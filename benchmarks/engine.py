@@ -11,13 +11,12 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-import numba
 import numpy as np
 
 from atlascore import Config
 from atlascore.geometry.content import prepared
 from atlascore.io.images.volumes import read_image
-from atlascore.kernels import correlation, filters, inverses, sampling, steps
+from atlascore.kernels import cache, correlation, filters, inverses, sampling, steps
 from atlascore.kernels.jit import using_cores
 from atlascore.registration.engines import Engine
 from atlascore.registration.pairs import Pair
@@ -28,7 +27,7 @@ HOT_LOOPS = (
     correlation._cell_means,
     correlation._window_terms,
     correlation._pull,
-    steps._update_squares,
+    steps._update_history,
     steps._compose_step,
     inverses._invert,
 )
@@ -45,12 +44,11 @@ def seconds(work: Callable[..., object], *arguments: object) -> float:
 
 
 def count_vectors() -> None:
-    """Print what the loops compile to. Numba cannot show the code of a kernel that came from its cache."""
+    """Print what the loops compile to. Only those that this process has compiled can be shown."""
     for loop in HOT_LOOPS:
-        fresh = numba.njit(fastmath=True, error_model="numpy", _nrt=False)(loop.py_func)
-        fresh.compile(loop.signatures[0])
-        kinds = re.findall(r"\bv?(?:mul|fn?m(?:add|sub)\d+)([ps])s\b", fresh.inspect_asm(loop.signatures[0]))
-        print(f"{loop.__name__}: {kinds.count('p')} vector and {kinds.count('s')} scalar multiplications")
+        code = loop.dispatcher.inspect_asm(loop.dispatcher.signatures[0])
+        kinds = re.findall(r"\bv?(?:mul|fn?m(?:add|sub)\d+)([ps])s\b", code)
+        print(f"{loop.source.__name__}: {kinds.count('p')} vector and {kinds.count('s')} scalar multiplications")
 
 
 def main() -> None:
@@ -59,6 +57,8 @@ def main() -> None:
     parser.add_argument("cohort", type=Path)
     parser.add_argument("--vectors", action="store_true")
     arguments = parser.parse_args()
+    if arguments.vectors:
+        cache.read = lambda _: None
     fixed, moving = (prepared(read_image(min((arguments.cohort / p / "images").iterdir()))) for p in ("test", "train"))
     started = Pair(fixed, moving, Engine(Config(engine="affine"))(Pair(fixed, moving, quick=True)))
     for cores in (1, 2):

@@ -32,7 +32,8 @@ RECIPES = {"ants": {}, "ants-cc": dict(syn_metric="CC", syn_sampling=2, reg_iter
 def load(path: Path) -> sitk.Image:
     image = sitk.ReadImage(path, sitk.sitkFloat32)
     values = sitk.GetArrayViewFromImage(image)
-    return sitk.IntensityWindowing(image, 0, float(np.percentile(values[values > 0], 99.5)), 0, 255)
+    low = -1000.0 if values.min() < -900 else 0.0  # Air, in a CT.
+    return sitk.IntensityWindowing(image, low, float(np.percentile(values[values > low], 99.5)), 0, 255)
 
 
 def to_ants(image: sitk.Image) -> Any:

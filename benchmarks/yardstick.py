@@ -25,14 +25,14 @@ import numpy as np
 import SimpleITK as sitk
 
 HERE = Path(__file__).resolve().parent
-THALAMUS = {"brain": (59, 60)}
+THALAMUS = {"brain": (59, 60), "heads": (59, 60)}
 
 
 class Tool:
     """A command line with atlascore's interface; remembers its peak memory."""
 
-    def __init__(self, command: list[str]) -> None:
-        self.command = command
+    def __init__(self, command: list[str], channels: list[str]) -> None:
+        self.command, self.channels = command, channels
         self.peak_mb = 0
 
     def run(self, *args: object) -> float:
@@ -40,11 +40,15 @@ class Tool:
         with tempfile.TemporaryFile() as log:
             child = subprocess.Popen([*self.command, *map(str, args)], stdout=log, stderr=log)
             _, status, usage = os.wait4(child.pid, 0)
-            if status:
+            flagged = args[0] == "segment" and os.waitstatus_to_exitcode(status) == 2  # Its results are written.
+            if status and not flagged:
                 log.seek(0)
                 raise RuntimeError(f"{args[0]} failed: {log.read().decode(errors='replace')[-600:]}")
         self.peak_mb = max(self.peak_mb, usage.ru_maxrss // 1024)
         return time.perf_counter() - start
+
+    def channel_flags(self, part: Path) -> list[str]:
+        return [word for name in self.channels for word in ("--channel", f"{name}={part / f'images-{name}'}")]
 
 
 def subject_id(path: Path) -> str:
@@ -127,6 +131,7 @@ def pairs(tool: Tool, cohort: Path, out: Path, flags: list[str], limit: int | No
         n=len(rows),
         dice=scores.mean(),
         worst=scores.min(),
+        each=scores.round(3).tolist(),
         seconds_each=np.median(seconds),
         folds_percent=folds.max(),
         round_trip_voxels=misses.max(),
@@ -136,7 +141,9 @@ def pairs(tool: Tool, cohort: Path, out: Path, flags: list[str], limit: int | No
 def build(tool: Tool, cohort: Path, out: Path, flags: list[str], limit: int | None) -> dict:
     """Build without labels; score how well the subjects' labels then agree on the template."""
     labels, scans = common_labels(cohort), images(cohort / "train")
-    seconds = tool.run("build", cohort / "train/images", "-o", out / "atlas", *flags)
+    seconds = tool.run(
+        "build", cohort / "train/images", "-o", out / "atlas", *tool.channel_flags(cohort / "train"), *flags
+    )
     template = sitk.ReadImage(out / "atlas/template.nii.gz")
     carried, rows = [], []
     for scan in scans:
@@ -163,8 +170,12 @@ def segment(tool: Tool, cohort: Path, out: Path, flags: list[str], limit: int | 
     """Build from the labelled training scans, then segment the test scans in one call."""
     labels, scans = common_labels(cohort), images(cohort / "test")[:limit]
     train = cohort / "train"
-    built = tool.run("build", train / "images", "--labels", train / "labels", "-o", out / "atlas")
-    seconds = tool.run("segment", *scans, "--atlas", out / "atlas", "-o", out / "found", *flags)
+    built = tool.run(
+        "build", train / "images", "--labels", train / "labels", "-o", out / "atlas", *tool.channel_flags(train)
+    )
+    seconds = tool.run(
+        "segment", *scans, "--atlas", out / "atlas", "-o", out / "found", *tool.channel_flags(cohort / "test"), *flags
+    )
     scores, thalami = [], []
     for scan in scans:
         truth = labels_of(scan)
@@ -178,6 +189,7 @@ def segment(tool: Tool, cohort: Path, out: Path, flags: list[str], limit: int | 
         worst=min(scores),
         seconds_each=seconds / len(scans),
         build_seconds=built,
+        atlas_mb=sum(p.stat().st_size for p in (out / "atlas").rglob("*")) // 2**20,
         each=[round(s, 3) for s in scores],
     )
     if thalami:
@@ -226,8 +238,11 @@ def main() -> None:
     parser.add_argument("--peer", choices=["ants", "ants-cc", "greedy"])
     parser.add_argument("--peer-python", default=os.environ.get("PEER_PYTHON", sys.executable))
     parser.add_argument("--limit", type=int, help="use only the first N test scans")
+    parser.add_argument(
+        "--channel", action="append", default=[], help="also give build and segment the folders images-CHANNEL"
+    )
     args, flags = parser.parse_args(words[:split]), words[split + 1 :]
-    tool = Tool([args.peer_python, str(HERE / "peers.py"), args.peer] if args.peer else ["atlascore"])
+    tool = Tool([args.peer_python, str(HERE / "peers.py"), args.peer] if args.peer else ["atlascore"], args.channel)
     with tempfile.TemporaryDirectory() as out:
         result = tasks[args.task](tool, (args.data / args.cohort).resolve(), Path(out), flags, args.limit)
     result = {k: round(float(v), 4) if isinstance(v, float) else v for k, v in result.items()}
