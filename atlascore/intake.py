@@ -1,5 +1,6 @@
 """From files to subjects. Every file is read and checked before any long work starts."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,10 +11,12 @@ import numpy as np
 from atlascore.config import Config
 from atlascore.errors import Failure, InputError
 from atlascore.geometry import Grid, Image, LabelMap
-from atlascore.geometry.content import Content, content_box, field_of_view, window_of
+from atlascore.geometry.content import Content, content_box, window_of
+from atlascore.geometry.grid import Box
 from atlascore.geometry.image import Layer, bounding_box
 from atlascore.geometry.intensity import Window
 from atlascore.geometry.pooling import pooled
+from atlascore.geometry.working import reduced, reduced_grid, without_air, working_spacing
 from atlascore.io.cohorts.finding import Source, read_source, source_files
 from atlascore.io.label_names import LabelName, disagreements
 from atlascore.io.labels.likeness import LIKE_LABELS, refuse_among_scans
@@ -48,22 +51,29 @@ class Trimmed:
     """How many voxels each of those had, as it was read, for one of the main scan's."""
     fill: float | None = None
     """The value that the file has for its background, where `image` has that as its lowest."""
+    air: float | None = None
+    """The level of the noisy background that was cropped away, if any was."""
+    content: Box | None = None
+    """The block that the intensities alone suggest, so that labels have no influence on the alignment."""
 
-    def prepared(self) -> Image:
-        """Give the scan as engines see it."""
-        return self.window.apply(_without_background(self.image))
+    @property
+    def grid(self) -> Grid:
+        """The grid of the prepared scan."""
+        grid = self.image.grid.cropped(self.content or content_box(self.image))
+        return reduced_grid(grid, working_spacing(grid))
+
+    def prepared(self, detail: float = math.inf) -> Image:
+        """Give the scan as engines see it. A large one is reduced, but not beyond a spacing of `detail`."""
+        image = self.image.cropped(self.content or content_box(self.image))
+        return self.window.apply(reduced(image, min(working_spacing(image.grid), detail)))
 
     def as_read(self) -> tuple[Image, float]:
         """Give the scan with the background that its file has, and the value that stands for nothing in it."""
         voxels = self.image.voxels
         empty = float(voxels.max() if self.window.low > self.window.high else voxels.min())
         if self.fill is None:
-            return self.image, empty
+            return self.image, empty if self.air is None else self.air
         return Image(self.image.grid, np.where(voxels == empty, np.float32(self.fill), voxels)), self.fill
-
-    def known(self) -> Grid:
-        """Give the part of `view` that the scan covers, which leaves out missing slices."""
-        return field_of_view(self.prepared(), self.view)
 
 
 @dataclass(frozen=True)
@@ -83,6 +93,8 @@ class Entry:
     person: str | None = None
     flags: list[str] = field(default_factory=list)
     """What was doubtful about its joining an atlas."""
+    block: int = 0
+    """How many voxels of `grid` the block around its labels has."""
 
 
 def inputs_of(sources: list[Source]) -> dict[str, list[Path]]:
@@ -96,11 +108,12 @@ def read_trimmed(source: Source, config: Config) -> Trimmed:
     """Read and check one subject, without bias correction."""
     scan = read_source(source, config.input)
     grid = scan.image.grid
-    if min(grid.shape[1:]) < _FEWEST_ACROSS and sorted(grid.shape)[1] < _FEWEST_ACROSS:
+    if sorted(grid.shape)[1] < _FEWEST_ACROSS:
         size = " x ".join(map(str, grid.placement()[0]))
         raise InputError(f"{source.image} has only {size} voxels, too few to register. Give the whole scan.")
     content = Content.of(scan.image)
-    box = content_box(content.image)
+    inner, air = without_air(content.image, content_box(content.image))
+    box = inner
     if scan.labels is not None and scan.labels.voxels.any():  # None is lost, even where the scan shows nothing.
         ends = zip(box, bounding_box(scan.labels.voxels > 0), strict=True)
         box = tuple(slice(min(one.start, other.start), max(one.stop, other.stop)) for one, other in ends)
@@ -109,8 +122,10 @@ def read_trimmed(source: Source, config: Config) -> Trimmed:
         mask = LabelMap(grid, scan.mask.voxels * content.known.voxels)
     image = content.image.cropped(box).reordered()
     labels, mask = (marks and marks.cropped(box).reordered() for marks in (scan.labels, mask))
-    window, notes = window_of(image, bright=content.bright), scan.notes + content.notes
-    return Trimmed(image, labels, mask, grid, window, notes, scan.label_names, scan.skewed_grid, fill=content.fill)
+    inner = image.grid.box_around(grid.cropped(inner).corners())
+    window, notes = window_of(image.cropped(inner), bright=content.bright), scan.notes + content.notes
+    about = scan.label_names, scan.skewed_grid
+    return Trimmed(image, labels, mask, grid, window, notes, *about, fill=content.fill, air=air, content=inner)
 
 
 def corrected(scan: Trimmed, config: Config) -> Trimmed:
@@ -118,7 +133,11 @@ def corrected(scan: Trimmed, config: Config) -> Trimmed:
     if not config.bias_correction:
         return scan
     image = bias_corrected(scan.image, scan.mask)
-    return replace(scan, image=image, window=window_of(image, bright=scan.window.low > scan.window.high))
+    return replace(
+        scan,
+        image=image,
+        window=window_of(image.cropped(scan.content or content_box(image)), bright=scan.window.low > scan.window.high),
+    )
 
 
 def read_channels(source: Source, ndim: int, config: Config) -> dict[str, Trimmed]:
@@ -173,13 +192,23 @@ def take_in(sources: list[Source], runner: Runner, config: Config, company: Sequ
     entries, notes = [], {}
     for source, stored, image in zip(sources, scans, images, strict=True):
         scan = stored.load()
-        grid = _without_background(scan.image).grid
+        grid, mask, labelled = scan.grid, None if scan.mask is None else MaskOf(stored), scan.labels is not None
         view = None if grid.size == scan.view.size else scan.view
-        subject = Subject(source.id, image, None if scan.mask is None else MaskOf(stored), np.eye(4), view)
-        entries.append(Entry(subject, stored, grid, scan.view, scan.window, scan.labels is not None))
+        subject = Subject(source.id, image, mask, np.eye(4), view, tuple(scan.channels))
+        entries.append(
+            Entry(
+                subject,
+                stored,
+                grid,
+                scan.view,
+                scan.window,
+                labelled,
+                channels=scan.channels,
+                person=source.person,
+                block=_block_size(scan.labels, grid),
+            )
+        )
         notes[source.id] = scan.notes
-        subject = replace(subject, channels=tuple(scan.channels))
-        entries[-1] = replace(entries[-1], subject=subject, channels=scan.channels, person=source.person)
     if not config.input.flat_scans:
         refuse_among_scans(notes, company)
     return entries
@@ -204,9 +233,11 @@ class MaskOf:
         return mask
 
 
-def _without_background(image: Image) -> Image:
-    """Crop by the intensities alone, so that labels have no influence on the alignment."""
-    return image.cropped(content_box(image))
+def _block_size(labels: LabelMap | None, grid: Grid) -> int:
+    if labels is None:
+        return 0
+    block = labels.grid.cropped(bounding_box(labels.voxels > 0))
+    return round(block.size * block.voxel_volume / grid.voxel_volume)
 
 
 def _checked(config: Config, source: Source) -> Trimmed | Failure:

@@ -12,7 +12,6 @@ from atlascore.intake import Entry, MaskOf, Trimmed
 from atlascore.tasks import Deferred, Held, Runner, Stored
 from atlascore.templates.averaging import Average
 from atlascore.templates.cohort import Alignment, Subject
-from atlascore.templates.mean import sharpened_target
 from atlascore.templates.person import Midway, align_visits, by_person, majority_of, mean_of
 
 _UNLIKE, _DOUBTFUL = 0.2, 0.6  # Of a scan's fit to the person's others.
@@ -58,7 +57,7 @@ def join_visits(scans: Sequence[Trimmed]) -> Joined:
         for scan, transform, (_, own) in zip(scans, transforms, seen, strict=True)
         if scan.labels
     ]
-    image, unit = sharpened_target(Held(Average(mean, covered)))[0], Window(0, 1)
+    image, unit = Average(mean, covered).sharpened(), Window(0, 1)
     labels, mask = majority_of(drawn) if drawn else None, None if covered.all() else LabelMap(grid, covered)
     return Joined(
         Trimmed(image, labels, mask, grid, unit, [], {}, channels=dict.fromkeys(image.channels, unit)), midway

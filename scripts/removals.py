@@ -23,7 +23,7 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 LIBRARIES = ("numba", "pydantic.main", "scipy.interpolate", "scipy.stats", "SimpleITK", "sklearn.cluster")
 """Imported once. Each test then runs in a fork, which imports only the project."""
-COMPILED = re.compile(r"^@(bare_kernel|kernel|inline|part)$", re.MULTILINE)
+COMPILED = re.compile(r"^@(bare_kernel|kernel|inline)$", re.MULTILINE)
 PASSED, FAILED, BROKEN = range(3)
 
 

@@ -67,6 +67,7 @@ def finished(alignment: Alignment, cohort: Cohort, run: Run, config: Config) -> 
     if alignment.recentre:
         run.expect("Last shape update", 0.01, 2 * len(cohort.subjects) + 1)
         moved = recentred(run, "Last shape update", cohort, alignment.transforms, symmetric=config.template.symmetric)
+        run.discard(alignment.transforms)
         alignment = replace(alignment, transforms=moved)
     if config.shape_model.modes > 0 or config.method == "composition":
         from atlascore.templates.shape_model import describe
@@ -131,7 +132,9 @@ def assemble(
         subjects=subjects,
         guided=alignment.guided,
     )
-    return manifest, alignment.sections + (_fuse_labels(folder, grid, labelled, manifest, run) if labelled else [])
+    agreement = _fuse_labels(folder, grid, labelled, manifest, run) if labelled else []
+    run.discard([*warped, sums, template])
+    return manifest, alignment.sections + agreement
 
 
 def records(

@@ -13,12 +13,14 @@ from atlascore.config import Config
 from atlascore.evaluation.misfits import NO_FIT, misfits
 from atlascore.fusion.islands import in_one_piece
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample, resample_labels
+from atlascore.geometry.content import field_of_view
 from atlascore.geometry.intensity import Window
-from atlascore.geometry.resampling import coverage
+from atlascore.geometry.resampling import coverage, kept_by
+from atlascore.geometry.working import reduced, working_spacing
 from atlascore.intake import Entry
 from atlascore.io.files import atomic
-from atlascore.io.images.volumes import write_image
-from atlascore.io.transforms.hdf5 import write_both_ways
+from atlascore.io.images.volumes import write_compactly, write_image
+from atlascore.io.transforms.hdf5 import as_written, write_both_ways
 from atlascore.registration.metrics import fit_of
 from atlascore.report.previews import aligned_preview
 from atlascore.tasks import Stored
@@ -69,16 +71,21 @@ def save_member(
     mask = entry.subject.load_mask()
     if mask is not None and not mask.grid.same_as(scan.image.grid):
         mask = resample_labels(mask, scan.image.grid, linear=False)
-    write_both_ways(transform, home, "template", grid.ndim)
-    for name, volume in (("image", scan.image), ("labels", scan.labels), ("mask", mask)):
+    write_both_ways(transform, home, "template", grid.ndim, compact=True)
+    write_compactly(scan.image, home / "image.nii.gz")
+    for name, volume in (("labels", scan.labels), ("mask", mask)):
         if volume is not None:
             write_image(volume, home / f"{name}.nii.gz")
     if config.output.log_jacobians:
         write_image(log_jacobian(transform, grid), home / "log_jacobian.nii.gz")
+    transform = as_written(transform)
     shown, window = (scan.image, scan.window) if entry.stand_in is None else (entry.stand_in.load(), Window(0, 1))
-    image, covered = resample(shown, grid, transform), coverage(scan.known(), grid, transform)
-    if mask is not None:
-        covered &= resample_labels(mask, grid, transform, linear=False).voxels > 0
+    shown = reduced(shown, working_spacing(shown.grid))
+    image, covered = (
+        resample(shown, grid, transform),
+        coverage(field_of_view(entry.subject.image.load(), scan.view), grid, transform),
+    )
+    covered &= kept_by(mask, grid, transform)
     if rescale or entry.stand_in is not None:
         gain = (units.high - units.low) / (window.high - window.low)
         image = Image(grid, (image.voxels - np.float32(window.low)) * np.float32(gain) + np.float32(units.low))
@@ -133,7 +140,7 @@ def assess(
 def member_of(entry: Entry, quality: Quality, digest: str, flags: list[str]) -> Member:
     """Make the record of a subject."""
     about = {"labelled": entry.labelled, "masked": entry.subject.mask is not None, "window": entry.window}
-    about |= {"channels": entry.channels, "person": entry.person}
+    about |= {"channels": entry.channels, "person": entry.person, "unlike": entry.subject.unlike}
     return Member(
         id=entry.subject.id, sha256=digest, view=entry.view.placement(), flags=flags, **(about | asdict(quality))
     )

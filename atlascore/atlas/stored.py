@@ -71,6 +71,8 @@ class Member(BaseModel, frozen=True):
     """False for a subject that was added without updating the template."""
     labelled: bool
     masked: bool
+    unlike: bool = False
+    """Whether its contrast was found to differ from the others'."""
     fit: float
     """Similarity to the template, over what the scan covers."""
     coverage: float

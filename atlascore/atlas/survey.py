@@ -11,7 +11,7 @@ from atlascore.atlas.counting import votes_of
 from atlascore.atlas.stored import MIRROR, Atlas, Manifest, Member, people_of
 from atlascore.findings import Cell, Section, Table
 from atlascore.geometry import Grid, LabelMap, Transform, resample_labels
-from atlascore.geometry.resampling import coverage
+from atlascore.geometry.resampling import coverage, kept_by
 from atlascore.guidance.gaps import Gap, Look, Place, abstention, explain
 from atlascore.guidance.mirror import find_mirror, paired
 from atlascore.io.images.volumes import write_image
@@ -82,7 +82,7 @@ def _count_again(atlas: Atlas, folder: Path, sides: dict[int, int]) -> None:
     def drawn(subject: Member) -> tuple[LabelMap, np.ndarray]:
         transform, says = atlas.to_template(subject), ~abstention(before, subject.undrawn)
         if mask := atlas.mask_of(subject):
-            covered = resample_labels(mask, grid, transform, linear=False).voxels > 0
+            covered = kept_by(mask, grid, transform)
         else:
             covered = coverage(Grid.placed(*subject.view), grid, transform)
         labels = resample_labels(atlas.labels_of(subject), grid, transform)

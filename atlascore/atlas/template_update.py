@@ -91,7 +91,12 @@ def _entry_of(single: Atlas, scan: Stored[Trimmed]) -> Entry:
     (member,) = single.subjects
     view = Grid.placed(*member.view)
     subject = Subject(
-        member.id, Deferred(partial(_prepared, scan)), MaskOf(scan) if member.masked else None, np.eye(4), view
+        member.id,
+        Deferred(partial(_prepared, scan)),
+        MaskOf(scan) if member.masked else None,
+        np.eye(4),
+        view,
+        unlike=member.unlike,
     )
     stand_in = Deferred(partial(read_image, path)) if (path := single.file(STAND_IN, member)).is_file() else None
     grid = subject.image.load().grid

@@ -12,8 +12,8 @@ from atlascore.composition.model import Composition, Member, reconstruction
 from atlascore.composition.tissues import Tissues
 from atlascore.findings import Cell, Chart, Gallery, Picture, Section, Series, Table
 from atlascore.geometry import Image
+from atlascore.geometry.resampling import kept_by
 from atlascore.geometry.views import section
-from atlascore.registration.moments import counted
 from atlascore.tasks import Runner, Stored
 from atlascore.templates.cohort import STAND_IN
 
@@ -79,7 +79,7 @@ def results(
 
 def _own_fractions(member: Member) -> np.ndarray:
     image = member.subject.image.load()
-    return member.tissues.load().fractions(image) * counted(member.subject.load_mask(), image.grid)
+    return member.tissues.load().fractions(image) * kept_by(member.subject.load_mask(), image.grid)
 
 
 def _summary(member: Member) -> _Summary:

@@ -10,8 +10,8 @@ from atlascore.composition.intensity import Absorption, Mixture, fit_mixture, ha
 from atlascore.config.composition import CompositionSettings
 from atlascore.errors import InputError
 from atlascore.geometry import Grid, Image, Transform, resample
+from atlascore.geometry.resampling import kept_by
 from atlascore.kernels import sampling
-from atlascore.registration.moments import counted
 from atlascore.templates.cohort import Subject
 
 _BACKGROUND_SHARE = 0.02  # A scan with more zeros than this has been masked or padded.
@@ -47,7 +47,7 @@ class Tissues:
         """Fit the model to a scan in its own space. The tissues are in order of brightness."""
         image = subject.image.load()
         masked = settings.model == "gaussian" and bool(np.mean(image.voxels == 0) > _BACKGROUND_SHARE)
-        values = image.voxels[counted(subject.load_mask(), image.grid)]
+        values = image.voxels[kept_by(subject.load_mask(), image.grid)]
         histogram = Histogram.of(values[values > 0] if masked else values)
         count = 2 if settings.model == "absorption" else settings.tissues
         if histogram.levels < count:
@@ -69,7 +69,7 @@ class Tissues:
         indices = np.rint(transform.indices(grid, image.grid)).astype(np.int32)
         inside = [(along >= 0) & (along < size) for along, size in zip(indices, image.grid.shape, strict=True)]
         places = tuple(indices[:, np.all(inside, axis=0)])
-        values = image.voxels[places][counted(subject.load_mask(), image.grid)[places]]
+        values = image.voxels[places][kept_by(subject.load_mask(), image.grid)[places]]
         histogram = Histogram.of(values[values > 0] if self.masked else values)
         if histogram.levels < len(self.classes):
             return self

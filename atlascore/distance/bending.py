@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from atlascore.geometry import Field, LabelMap, Transform
+from atlascore.geometry.resampling import kept_by
 from atlascore.kernels import filters
-from atlascore.registration.moments import counted
 from atlascore.registration.spline import SplineBasis, SplineField
 
 _MOST_COORDINATES = 2**15
@@ -67,7 +67,7 @@ def measurable(transform: Transform, region: LabelMap, smoothing: float) -> Fiel
 
 def bending_distance(transform: Transform, region: LabelMap, smoothing: float) -> float:
     """Give the distance between the two images that a transform aligns."""
-    return bending_energy(Transform.deformable(np.eye(4), measurable(transform, region, smoothing)), region) ** 0.5
+    return bending_energy(Transform.of(measurable(transform, region, smoothing)), region) ** 0.5
 
 
 def _second_derivatives(field: Field, region: LabelMap | None) -> Iterator[np.ndarray]:
@@ -75,7 +75,7 @@ def _second_derivatives(field: Field, region: LabelMap | None) -> Iterator[np.nd
     grid = field.grid
     axes = np.flatnonzero(grid.spatial)
     millimetres = field.shifts[axes] * grid.spacing[axes, None, None, None].astype(np.float32)
-    inside = counted(region, grid)
+    inside = kept_by(region, grid)
     for first, second in itertools.combinations_with_replacement(axes, 2):
         differences = np.diff(np.diff(millimetres, axis=first + 1), axis=second + 1)
         where = tuple(

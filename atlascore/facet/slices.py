@@ -7,8 +7,8 @@ import numpy as np
 
 from atlascore.facet.model import LOWEST_VOLUME
 from atlascore.geometry import Field, Grid, Image, LabelMap, Transform
+from atlascore.geometry.resampling import kept_by
 from atlascore.kernels.jit import over_slabs, using_cores
-from atlascore.registration.moments import counted
 from atlascore.registration.onwards import start_applied
 from atlascore.registration.pairs import Pair
 
@@ -21,7 +21,7 @@ def slice_by_slice(pair: Pair, register: Callable[[Pair], Transform]) -> Transfo
     plane = Grid.upright([grid.shape[axis] for axis in within], grid.spacing[within])
 
     aligned = start_applied(pair)
-    wanted, usable = counted(aligned.fixed_mask, grid), counted(aligned.moving_mask, grid)
+    wanted, usable = kept_by(aligned.fixed_mask, grid), kept_by(aligned.moving_mask, grid)
     stacks = [np.moveaxis(values, across, 0) for values in (pair.fixed.voxels, aligned.moving.voxels, wanted, usable)]
     field, repaired = Field.zero(grid), np.zeros(grid.shape[across], int)
     shifts = np.moveaxis(field.shifts, across + 1, 1)
@@ -37,6 +37,6 @@ def slice_by_slice(pair: Pair, register: Callable[[Pair], Transform]) -> Transfo
             shifts[within, n], repaired[n] = found.field_on(plane).shifts[1:, 0], found.repaired_folds
 
     over_slabs(match, len(repaired), voxels=8 * grid.size)
-    merged = Transform.deformable(np.eye(4), field).then(start).field_on(grid)
+    merged = Transform.of(field).then(start).field_on(grid)
     whole = Transform.deformable(start.matrix, merged.unfolded(LOWEST_VOLUME))
     return replace(whole, repaired_folds=int(repaired.sum()) + merged.folds())

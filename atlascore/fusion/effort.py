@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from atlascore.config import Config
 from atlascore.config.core import DiffeoSettings
@@ -11,9 +11,16 @@ from atlascore.registration.engines import Engine
 Manner = Literal["usual", "gentle", "stiff"]
 """How subjects are refined on a scan. Which serves best depends on the organ, so a build tries them."""
 MANNERS: tuple[Manner, ...] = get_args(Manner)
+_MANNERS: dict[Manner, dict[str, Any]] = {
+    "usual": {"field_sigma": 0.8},
+    # Keeps the detail that the way through the template has.
+    "gentle": {"iterations": [0, 5], "step": 0.5, "field_sigma": 0.5, "gradient_sigma": 2.5},
+    # Moves outlines far, and ignores what varies within them.
+    "stiff": {"iterations": [10, 3], "field_sigma": 1.8, "gradient_sigma": 2.8},
+}
 
 _FEWEST_TO_LEARN_FROM, _ENOUGH_TO_LEARN_FROM, _MOST_TO_LEARN_FROM = 3, 4, 40
-_VOXELS_TO_LEARN_FROM = 18_000_000
+_VOXELS_TO_LEARN_FROM = 10_000_000
 _LARGE = 1_000_000  # Voxels. In so much detail, the way through the template leaves more to refine.
 
 
@@ -22,11 +29,13 @@ def is_close_match(config: Config) -> bool:
     return Engine(config).deformable and config.metric == "correlation"
 
 
-def subjects_to_learn_from(sizes: Sequence[int], config: Config) -> int:
-    """Give how many labelled subjects, with scans of `sizes` voxels, a build learns from. 0 for none."""
+def subjects_to_learn_from(sizes: Sequence[tuple[int, int]], config: Config) -> int:
+    """Give how many labelled subjects a build learns from, or 0. `sizes` are the voxels of each scan and its block."""
     if not (len(sizes) >= _FEWEST_TO_LEARN_FROM and config.segment.correction and is_close_match(config)):
         return 0
-    affordable = max(_VOXELS_TO_LEARN_FROM * len(sizes) // sum(sizes), _ENOUGH_TO_LEARN_FROM)
+    affordable = max(
+        _VOXELS_TO_LEARN_FROM * len(sizes) // sum(scan // 6 + block for scan, block in sizes), _ENOUGH_TO_LEARN_FROM
+    )
     return min(len(sizes), affordable, _MOST_TO_LEARN_FROM)
 
 
@@ -55,17 +64,9 @@ def refining(config: Config, voxels: int, manner: Manner) -> Config | None:
 
     Engine diffeo takes its steps at half and at full resolution. The user's own settings for it outrank the manner.
     """
-    small, large = {"fast": ([0], [0]), "default": ([6, 6], [20, 12]), "best": ([6, 6], [25, 25])}[config.preset]
+    small, large = {"fast": ([0], [0]), "default": ([4, 4], [10, 7]), "best": ([4, 4], [14, 14])}[config.preset]
     steps = config.diffeo.iterations or (large if voxels > _LARGE else small)
     if not any(steps):
         return None
-    settings: dict[str, object] = {"iterations": steps}
-    if (
-        manner == "gentle" and config.diffeo == DiffeoSettings()
-    ):  # Keeps the detail that the way through the template has.
-        settings = {"iterations": [0, 8], "step": 0.5, "field_sigma": 0.5, "gradient_sigma": 2.5}
-    if (
-        manner == "stiff" and config.diffeo == DiffeoSettings()
-    ):  # Moves outlines far, and ignores what varies within them.
-        settings = {"iterations": [18, 5], "field_sigma": 1.8, "gradient_sigma": 2.8}
-    return config.updated({f"diffeo.{name}": value for name, value in settings.items()})
+    own = _MANNERS[manner] if config.diffeo == DiffeoSettings() else {}
+    return config.updated({f"diffeo.{name}": value for name, value in ({"iterations": steps} | own).items()})

@@ -1,6 +1,7 @@
 """What a scan shows: which level is empty, where its content lies, and where it says nothing at all."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from atlascore.geometry.grid import Box, Grid
 from atlascore.geometry.image import Image, LabelMap
 from atlascore.geometry.intensity import Window
 from atlascore.geometry.outline import rim_of
+from atlascore.geometry.working import reduced, without_air, working_spacing
 from atlascore.kernels import filters
 
 _MARGIN = 4
@@ -19,6 +21,7 @@ _FILLED_RIM = 0.3
 _CUT_WIDTH, _CUT_SUDDENNESS = 0.4, 0.85
 """A last slice is a cut if its content is this wide, against the widest slice's and against its neighbour's."""
 _SAMPLE_VOXELS = 200_000
+_LINES = 24
 
 
 @dataclass(frozen=True)
@@ -55,9 +58,8 @@ class Content:
         return cls(_emptied(image, fill), False, known, fill, notes)
 
 
-def window_of(image: Image, *, bright: bool) -> Window:
-    """Give the window of a scan's content, from its empty level to the other end."""
-    content = image.cropped(content_box(image))
+def window_of(content: Image, *, bright: bool) -> Window:
+    """Give the window of a scan that is cropped to its content, from its empty level to the other end."""
     if not bright:
         return Window.of(content)
     negated = Window.of(Image(content.grid, -content.voxels))
@@ -67,8 +69,8 @@ def window_of(image: Image, *, bright: bool) -> Window:
 def prepared(image: Image) -> Image:
     """Give the scan as engines and methods see it: cropped to its content, in LPS order, from 0 to about 1."""
     content = Content.of(image)
-    cropped = content.image.cropped(content_box(content.image)).reordered()
-    return window_of(cropped, bright=content.bright).apply(cropped)
+    cropped = content.image.cropped(without_air(content.image, content_box(content.image))[0]).reordered()
+    return window_of(cropped, bright=content.bright).apply(reduced(cropped, working_spacing(cropped.grid)))
 
 
 def content_box(image: Image) -> Box:
@@ -81,15 +83,15 @@ def content_box(image: Image) -> Box:
         return box
     low, high = np.percentile(_sample(inner), [0.5, 99.5])
     empty = high if np.median(rim_of(inner)) > high - 0.1 * (high - low) else low
-    solid = np.abs(inner - np.float32(empty)) > 0.08 * (high - low)
-    plane = solid.sum(0, np.int32)
-    widths = [area ** (1 / (image.grid.ndim - 1)) for area in (solid.sum((1, 2)), plane.sum(1), plane.sum(0))]
+    solid = (inner > np.float32(empty + 0.08 * (high - low))) | (inner < np.float32(empty - 0.08 * (high - low)))
+    plane, slices = solid.sum(0, np.uint16), np.array(list(map(np.count_nonzero, solid)))
+    widths = [area ** (1 / (image.grid.ndim - 1)) for area in (slices, plane.sum(1), plane.sum(0))]
 
     def margin(axis: int, end: int) -> int:
         width, beside = widths[axis][::-1] if end else widths[axis], min(1, len(widths[axis]) - 1)
         if width[0] <= max(_CUT_WIDTH * width.max(), _CUT_SUDDENNESS * width[beside]):
             return _MARGIN
-        values = inner.take(end, axis)[solid.take(end, axis)]
+        values = inner.swapaxes(0, axis)[end][solid.swapaxes(0, axis)[end]]
         return _MARGIN if np.mean(values == np.median(values)) > 0.5 else 0  # The side of a drawn box is no cut.
 
     wider = (slice(part.start - margin(axis, 0), part.stop + margin(axis, -1)) for axis, part in enumerate(box))
@@ -112,9 +114,18 @@ def field_of_view(image: Image, view: Grid) -> Grid:
 
 
 def _varying_slices(image: Image) -> list[np.ndarray]:
-    voxels = image.voxels
-    least, most = voxels.min(0), voxels.max(0)
-    return [voxels.min((1, 2)) < voxels.max((1, 2)), least.min(1) < most.max(1), least.min(0) < most.max(0)]
+    """Tell, along each axis, which slices have more than one value. A few lines settle that for most scans."""
+    voxels, found = image.voxels, []
+    for axis in range(3):
+        slices = np.moveaxis(voxels, axis, 0)
+        some = slices[:, :: -(-slices.shape[1] // _LINES), :: -(-slices.shape[2] // _LINES)]
+        varying = some.min((1, 2)) < some.max((1, 2))
+        for first, last in np.flatnonzero(np.diff(~varying, prepend=False, append=False)).reshape(-1, 2):
+            run = voxels[(slice(None),) * axis + (slice(first, last),)]
+            others = tuple(other for other in range(3) if other != axis)
+            varying[first:last] = (run != run[tuple(slice(None if n == axis else 1) for n in range(3))]).any(others)
+        found.append(varying)
+    return found
 
 
 def _varied(image: Image) -> Box:
@@ -126,11 +137,12 @@ def _varied(image: Image) -> Box:
 
 def _gaps(image: Image) -> np.ndarray:
     """Mark the blank slices that have a cut on either side."""
-    gaps, lowest = np.zeros((1, 1, 1), bool), image.voxels.min()
+    gaps = np.zeros((1, 1, 1), bool)
+    lowest = cache(image.voxels.min)
     for axis, varying in enumerate(_varying_slices(image)):
         at, missing = np.flatnonzero(varying), np.zeros(len(varying), bool)
         for before in np.flatnonzero(np.diff(at) > 1):
-            one, other = (image.voxels.take(side, axis) > lowest for side in at[before : before + 2])
+            one, other = (image.voxels.take(side, axis) > lowest() for side in at[before : before + 2])
             if np.mean(one & other) > 0.1 and len(np.unique(image.voxels.take(at[before], axis))) > 16:
                 missing[at[before] + 1 : at[before + 1]] = True
         if missing.any():

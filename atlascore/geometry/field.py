@@ -11,7 +11,8 @@ LOWEST_JACOBIAN = 0.1
 """Unfolding lifts every corner of every cell to this determinant, which leaves the inverse room to be accurate."""
 
 _ROUND_TRIP_VOXELS = 0.47
-_ASTRAY_SHARE = 0.00002
+_ASTRAY_SHARES = 0.00002, 0.002
+"""Of the nodes, before and after the first smoothing. That dissolves clusters, which could be much of a thin organ."""
 _CORNER_SHARE = 0.07
 _BORDER = 2  # Slicer interpolates cubically, so it takes two nodes of zeros to leave outside points alone.
 
@@ -80,18 +81,23 @@ class Field:
         ITK leaves points beyond a field alone, so only a sealed field means the same to every program.
         """
         real = np.flatnonzero(self.grid.spatial)
-        rims = [np.abs(self.shifts.take([*range(_BORDER), *range(-_BORDER, 0)], axis + 1)) for axis in real]
-        if not any(rim.any() for rim in rims):
+        ends = slice(_BORDER), slice(-_BORDER, None)
+        rims = [[np.abs(self.shifts.swapaxes(1, axis + 1)[:, end]) for end in ends] for axis in real]
+        if not any(rim.any() for both in rims for rim in both):
             return self.unfolded(border=_BORDER)
-        shifts, widths = self.shifts, np.zeros(3, int)
-        for axis, rim in zip(real, rims, strict=True):
-            fade = int(min(np.ceil(max(1.5 * rim[axis].max(), 0.5 * rim.max())), self.grid.shape[axis])) + 1
-            widths[axis] = fade + _BORDER - 1
-            shifts = np.pad(shifts, [(widths[axis],) * 2 if n == axis + 1 else (0, 0) for n in range(4)], "edge")
-            nodes = np.arange(shifts.shape[axis + 1], dtype=np.float32)
-            ramp = np.clip((np.minimum(nodes, nodes[::-1]) - (_BORDER - 1)) / fade, 0, 1)
+        widths = np.zeros((3, 2), int)
+        for axis, both in zip(real, rims, strict=True):
+            # Shifts along a face shear the cells beyond it, which cannot fold them. They count in millimetres.
+            weights = np.where(np.arange(3) == axis, 1.5, 0.4 * self.grid.spacing / self.grid.spacing[axis])
+            fades = [min(np.ceil((weights * rim.max((1, 2, 3))).max()), self.grid.shape[axis]) for rim in both]
+            widths[axis] = np.add(fades, _BORDER)
+        shifts = np.pad(self.shifts, [(0, 0), *widths], "edge")
+        for axis in real:
+            nodes, (first, last) = np.arange(shifts.shape[axis + 1]) - (_BORDER - 1), widths[axis] - (_BORDER - 1)
+            ramp = np.clip(np.minimum(nodes / first, nodes[::-1] / last), 0, 1).astype(np.float32)
             shifts *= ramp.reshape([-1 if n == axis else 1 for n in range(3)])
-        return Field(self.grid.padded(widths), shifts).unfolded(border=_BORDER)
+        box = tuple(slice(-before, n + after) for (before, after), n in zip(widths, self.grid.shape, strict=True))
+        return Field(self.grid.cropped(box), shifts).unfolded(border=_BORDER)
 
     def inverted(self) -> "Field":
         """Give the inverse, exact at the nodes. The field must be free of folds."""
@@ -100,19 +106,22 @@ class Field:
     def with_inverse(self, voxels: Grid) -> tuple["Field", "Field"]:
         """Give a sealed field and its sealed inverse, such that going there and back stays within half a voxel.
 
-        Where the field squeezes so hard that no inverse on its grid could follow, it is smoothed first.
+        Where the field squeezes so hard that no inverse on its grid could follow, it is smoothed first, the more
+        the farther the round trip misses.
         """
         to_voxels = voxels.to_index @ self.grid.to_world
         # A node that stands for two voxels lies halfway between them. Counted from the far end, the other is nearest.
         backwards = np.r_[np.c_[-np.eye(3), np.array(voxels.shape) - 1], [[0, 0, 0, 1]]] @ to_voxels
         field, inverse, inner = self, self._sealed_inverse(), self._within(_BORDER)
+        box = self.grid.clipped(self.grid.box_around(voxels.corners()))
         for attempt in range(12):
-            misses = [inverses.round_trips(field.shifts, inverse.shifts, way) for way in (to_voxels, backwards)]
-            astray = np.maximum(*misses) > _ROUND_TRIP_VOXELS**2
-            if np.count_nonzero(astray) <= _ASTRAY_SHARE * astray.size:
+            misses = [inverses.round_trips(field.shifts, inverse.shifts, way, box) for way in (to_voxels, backwards)]
+            squares = np.maximum(*misses) / np.float32(_ROUND_TRIP_VOXELS**2)
+            if np.count_nonzero(astray := squares > 1) <= _ASTRAY_SHARES[attempt > 0] * astray[box].size:
                 break
-            taps = filters.gaussian_taps((1 + attempt / 3) * self.grid.spatial)
-            weight, shifts = np.minimum((3 + attempt) * filters.convolve(astray, taps), 1), field.shifts.copy()
+            taps = filters.gaussian_taps((0.65 + 0.4 * attempt) * self.grid.spatial)
+            weight = np.minimum((1.3 + attempt) * filters.convolve(np.sqrt(squares) * astray, taps), 1)
+            shifts = field.shifts.copy()
             shifts[inner] += (weight * (filters.convolve(shifts, taps) - shifts))[inner]
             field = Field(self.grid, shifts).unfolded(border=_BORDER)
             inverse = field._sealed_inverse()

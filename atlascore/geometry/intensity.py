@@ -7,6 +7,7 @@ import numpy as np
 from atlascore.geometry.image import Image, Layer
 
 _LEVELS = 48
+_SAMPLE_VOXELS = 250_000
 
 
 @dataclass(frozen=True)
@@ -19,8 +20,10 @@ class Window:
     @classmethod
     def of(cls, image: Image) -> "Window":
         """Span the image from its darkest to its brightest, without the few extreme voxels at either end."""
-        flat = image.voxels.reshape(-1)
-        darkest = flat.min()
+        darkest, step = image.voxels.min(), round((image.grid.size / _SAMPLE_VOXELS) ** (1 / image.grid.ndim))
+        flat = image.voxels[(slice(None, None, max(step, 1)),) * 3].reshape(-1)
+        if not (flat > darkest).any():
+            flat = image.voxels.reshape(-1)
         content = flat[flat > darkest]
         if content.size == 0:
             return cls(float(darkest), float(darkest) + 1)

@@ -17,7 +17,9 @@ _SHELL = 0.04, 0.1
 
 def rim_of(voxels: np.ndarray) -> np.ndarray:
     """Give the outermost voxels along each axis that has an extent."""
-    return np.concatenate([voxels.take([0, -1], axis).ravel() for axis in range(3) if voxels.shape[axis] > 1])
+    return np.concatenate(
+        [voxels[(slice(None),) * axis + ([0, -1],)].ravel() for axis in range(3) if voxels.shape[axis] > 1]
+    )
 
 
 def body_of(image: Image) -> np.ndarray:

@@ -30,6 +30,14 @@ def coverage(view: Grid, grid: Grid, transform: Transform | None = None) -> np.n
     return resample_covered(Image(whole, np.zeros(whole.shape, np.float32)), grid, transform)[1]
 
 
+def kept_by(mask: LabelMap | None, grid: Grid, transform: Transform | np.ndarray | None = None) -> np.ndarray:
+    """Mark the voxels of `grid` that a transform or a matrix sends into the mask: all of them, without a mask."""
+    if mask is None:
+        return np.ones(grid.shape, bool)
+    transform = Transform.affine(transform) if isinstance(transform, np.ndarray) else transform
+    return resample_labels(mask, grid, transform, linear=False).voxels > 0
+
+
 def resample(image: Image, grid: Grid, transform: Transform | None = None, *, outside: float | None = None) -> Image:
     """Interpolate linearly. Beyond the image the value is `outside` or, without one, that of its nearest edge."""
     result, inside = resample_covered(image, grid, transform)

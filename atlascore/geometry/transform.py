@@ -39,6 +39,11 @@ class Transform:
         """Make `matrix(field(x))`, with the field in the fixed space. This is the form that engines return."""
         return cls(np.eye(4), field, np.asarray(matrix, np.float64), backward)
 
+    @classmethod
+    def of(cls, field: Field, backward: Field | None = None) -> "Transform":
+        """Make a transform of a field alone."""
+        return cls.deformable(np.eye(4), field, backward)
+
     @property
     def matrix(self) -> np.ndarray:
         """The affine part."""
@@ -53,6 +58,16 @@ class Transform:
         """Give the map from moving to fixed space. Inverting a field takes time, so keep the result."""
         backward = self.backward or (None if self.field is None else self.field.inverted())
         return Transform(np.linalg.inv(self.after), backward, np.linalg.inv(self.before), self.field)
+
+    def within(self, fixed: Grid) -> "Transform":
+        """Keep only the part of the field that the points of `fixed` pass, which is all the smaller to hand on."""
+        if self.field is None:
+            return self
+        own = self.field.grid
+        box = own.clipped(own.box_around(apply_matrix(self.before, fixed.corners()), 2))
+        if any(part.stop - part.start <= real for part, real in zip(box, own.spatial, strict=True)):
+            return self
+        return Transform(self.before, Field(own.cropped(box), self.field.shifts[:, *box]), self.after)
 
     def then(self, other: "Transform", grid: Grid | None = None) -> "Transform":
         """Give the point map `other(self(x))`.

@@ -23,6 +23,7 @@ from atlascore.templates.mean import sharpened_target
 from atlascore.templates.probabilities import Votes
 
 ROUNDS = 2
+_LAST_STEPS = [7, 6]  # At half and at full resolution. The first round has done most of the work.
 _ROOM = 4  # Voxels around the block.
 _WELL_PLACED, _LOST, _FAR_BETTER = 0.65, 0.5, 0.1  # Dice with the most probable labels.
 _LABEL_WEIGHT = 1.0  # Of a voxel's drawings against its intensity.
@@ -73,9 +74,9 @@ def guide(
     items = list(map(Labelled, cohort.subjects, labels, transforms))
     found = [own.load() for own in runner.map("Finding the structures", _whereabouts, items)]
     usual = Whereabouts.usual([own for own in found if own.centres] or found)
-    transforms = runner.map(
-        "Gathering the structures", partial(_gathered, usual), list(zip(transforms, found, strict=True))
-    )
+    blind = list(zip(transforms, found, strict=True))
+    transforms = runner.map("Gathering the structures", partial(_gathered, usual), blind)
+    runner.discard(transform for transform, _ in blind)
     for number in range(1, ROUNDS + 1):
         name = f"Aligning by labels, round {number} of {ROUNDS}"
         items = list(map(Labelled, cohort.subjects, labels, transforms))
@@ -85,7 +86,7 @@ def guide(
         )
         goal = runner.keep(f"{name}: counting", partial(_goal, average, warped))
         transforms = runner.map(f"{name}: registering", partial(align_to, goal, config, quick=number < ROUNDS), items)
-        runner.discard([average, *warped, goal])
+        runner.discard([average, *warped, goal, *(item.transform for item in items)])
     return transforms
 
 
@@ -110,11 +111,12 @@ def align_to(stored: Stored[Goal], config: Config, item: Labelled, *, quick: boo
     image = item.subject.on(grid.padded(_ROOM), start)[0]
     seen = goal.focus.voxels * item.subject.on(grid, start)[1]
     # From a start with a field, the engine works on its finest levels only.
-    still = Transform.identity() if quick else Transform.deformable(np.eye(4), Field.zero(grid.coarsened(4)))
+    still = Transform.identity() if quick else Transform.of(Field.zero(grid.coarsened(4)))
     pair = Pair(goal.image, image, still, LabelMap(grid, seen), quick=quick, channels=more)
+    config = config if quick or config.diffeo.iterations else config.updated({"diffeo.iterations": _LAST_STEPS})
     if not seen.any() or (field := Engine(config)(pair).field) is None:
         return start
-    moved = Transform.deformable(np.eye(4), field.sealed()).then(start, _nodes(start, field.grid))
+    moved = Transform.of(field.sealed()).then(start, _nodes(start, field.grid))
     return replace(moved, field=moved.field and moved.field.unfolded(), backward=None)
 
 

@@ -14,7 +14,6 @@ from atlascore.registration.engines import Engine
 from atlascore.tasks import Held
 from atlascore.templates.averaging import Average
 from atlascore.templates.cohort import Subject
-from atlascore.templates.mean import sharpened_target
 from atlascore.templates.newcomers import Template, fit_to
 
 _MARGIN = 0.4  # Of the radius of a ball with the structures' volume.
@@ -50,7 +49,7 @@ def refocus(template: Template, focus: LabelMap, config: Config, subject: Subjec
         return whole
     box = bounding_box(focus.voxels > 0, 2)
     mean, core, focus = mean.cropped(box), core.cropped(box), focus.cropped(box)
-    pair = subject.paired(sharpened_target(Held(Average(mean, core.voxels)))[0], focus.voxels, whole)
+    pair = subject.paired(Average(mean, core.voxels).sharpened(), focus.voxels, whole)
     points = apply_matrix(focus.grid.to_world, np.argwhere(focus.voxels)[::7])
     centre = points.mean(0)
     matrix = whole.matrix.copy()

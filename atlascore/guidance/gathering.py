@@ -53,5 +53,5 @@ def gathered(transform: Transform, own: Whereabouts, usual: Whereabouts) -> Tran
     places = apply_matrix(nodes.to_world, np.moveaxis(np.indices(nodes.shape), 0, -1))
     weight = np.clip(1 - (np.linalg.norm(places - middle, axis=-1) - usual.radius) / (_FADING * length), 0, 1)
     field = Field.from_millimetres(nodes, (weight[..., None] * slide).astype(np.float32))
-    moved = Transform.deformable(np.eye(4), field).then(transform)
+    moved = Transform.of(field).then(transform)
     return Transform(moved.before, moved.field and moved.field.unfolded(), moved.after)

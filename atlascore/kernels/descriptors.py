@@ -1,11 +1,8 @@
 """Bit strings that describe voxels, their distances for every displacement of a list, and the choice among those."""
 
-from typing import Any
-
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
+from atlascore.kernels import lanes
 from atlascore.kernels.jit import bare_kernel, over_slabs
 
 F = np.float32
@@ -35,6 +32,11 @@ def cell_costs(fixed: np.ndarray, moving: np.ndarray, cell: tuple[int, ...], off
     return out
 
 
+def compared(cell: np.ndarray) -> float:
+    """Give how many voxels of a cell enter its cost. In a block every other row does, since neighbours say the same."""
+    return float(cell.prod() / (2 if cell[0] > 1 and cell[1] > 1 else 1))
+
+
 def cheapest(costs: np.ndarray, moves: np.ndarray, wanted: np.ndarray, coupling: float) -> np.ndarray:
     """Give each cell the index of the move that minimises its cost plus `coupling` times |move - wanted|²."""
     out = np.zeros(costs[0].size, np.int32)
@@ -44,11 +46,6 @@ def cheapest(costs: np.ndarray, moves: np.ndarray, wanted: np.ndarray, coupling:
 
 
 _BLOCK = 1024
-
-
-@intrinsic
-def _bits_set(_: Any, number: Any) -> Any:
-    return types.uint64(types.uint64), lambda _, builder, __, arguments: builder.ctpop(arguments[0])
 
 
 @bare_kernel
@@ -95,10 +92,12 @@ def _cell_costs(
                 bits[x] = pairs[x] = 0
             for k in range(z * cz, (z + 1) * cz):
                 for j in range(y * cy, (y + 1) * cy):
+                    if cz > 1 and cy > 1 and (k + j) & 1:
+                        continue
                     own, other = fixed[k, j], moving[k + offsets[n, 0], j + offsets[n, 1], offsets[n, 2] :]
                     for x in range(len(bits)):
                         known = F((own[x] != 0) & (other[x] != 0))
-                        bits[x] += known * F(np.int32(_bits_set(own[x] ^ other[x])))
+                        bits[x] += known * F(np.int32(lanes.bits_set(own[x] ^ other[x])))
                         pairs[x] += known
             for x in range(out.shape[3]):
                 total = count = F(0)

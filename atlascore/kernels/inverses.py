@@ -17,14 +17,14 @@ def invert(shifts: np.ndarray) -> np.ndarray:
     return out
 
 
-def round_trips(there: np.ndarray, back: np.ndarray, to_voxels: np.ndarray) -> np.ndarray:
+def round_trips(there: np.ndarray, back: np.ndarray, to_voxels: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
     """Go through both fields from the voxel centre nearest to each node, and give the squared miss in voxels.
 
-    `to_voxels` is the 4x4 map from the fields' indices to the voxels'.
+    `to_voxels` is the 4x4 map from the fields' indices to the voxels'. Nodes outside `box` get 0.
     """
-    out = np.empty(there.shape[1:], F)
+    out, ends = np.zeros(there.shape[1:], F), np.array([(part.start, part.stop) for part in box], np.int64)
     matrices = (np.ascontiguousarray(matrix[:3], F) for matrix in (to_voxels, np.linalg.inv(to_voxels)))
-    over_slabs(_round_trips, len(out), there, back, *matrices, out, voxels=there.size)
+    over_slabs(_round_trips, len(out[box]), there, back, *matrices, ends, out, voxels=there.size)
     return out
 
 
@@ -124,15 +124,22 @@ def _nearest_whole(positions: Lanes) -> Lanes:
 
 @bare_kernel
 def _round_trips(
-    first: int, last: int, there: np.ndarray, back: np.ndarray, to: np.ndarray, fro: np.ndarray, out: np.ndarray
+    first: int,
+    last: int,
+    there: np.ndarray,
+    back: np.ndarray,
+    to: np.ndarray,
+    fro: np.ndarray,
+    ends: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    _, ny, nx = out.shape
-    for z in range(first, last):
-        for y in range(ny):
-            for block in range(0, nx, WIDTH):
-                x = lanes.kept_within(block, nx)
+    (_, ny, nx), n = out.shape, ends[2, 1] - ends[2, 0]
+    for z in range(ends[0, 0] + first, ends[0, 0] + last):
+        for y in range(ends[1, 0], ends[1, 1]):
+            for block in range(0, n, WIDTH):
+                x = ends[2, 0] + lanes.kept_within(block, n)
                 k, j, i = trilinear.mapped(to, (F(z), F(y), lanes.as_floats(lanes.counting() + x)))
                 voxel = _nearest_whole(k), _nearest_whole(j), _nearest_whole(i)
                 end = trilinear.moved(back, trilinear.moved(there, trilinear.mapped(fro, voxel)))
                 miss = _plus(trilinear.mapped(to, end), -1, voxel)
-                lanes.store(out, (z * ny + y) * nx + x, nx, _dot(miss, miss))
+                lanes.store(out, (z * ny + y) * nx + x, n, _dot(miss, miss))

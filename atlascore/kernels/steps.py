@@ -7,11 +7,16 @@ from atlascore.kernels.jit import bare_kernel, over_slabs
 F = np.float32
 
 
-def update_squares(gradient: np.ndarray, squares: np.ndarray, keep: float) -> float:
-    """Update each node's running mean of the gradient's squared length, and give the mean over the nodes."""
+def update_history(
+    gradient: np.ndarray, squares: np.ndarray, keep: float, velocity: np.ndarray, momentum: float
+) -> float:
+    """Update each node's running mean of the gradient's squared length, and give the mean over the nodes.
+
+    Both `gradient` and `velocity` then become the gradient plus `momentum` times the velocity.
+    """
     sums = np.empty(len(squares))
-    planes = gradient.reshape(3, len(sums), -1), squares.reshape(len(sums), -1)
-    over_slabs(_update_squares, len(sums), *planes, F(keep), sums, voxels=gradient.size)
+    planes = gradient.reshape(3, len(sums), -1), squares.reshape(len(sums), -1), velocity.reshape(3, len(sums), -1)
+    over_slabs(_update_history, len(sums), *planes, F(keep), F(momentum), sums, voxels=gradient.size)
     return float(sums.sum()) / squares.size
 
 
@@ -28,8 +33,15 @@ def compose_step(
 
 
 @bare_kernel
-def _update_squares(
-    first: int, last: int, gradient: np.ndarray, squares: np.ndarray, keep: float, sums: np.ndarray
+def _update_history(
+    first: int,
+    last: int,
+    gradient: np.ndarray,
+    squares: np.ndarray,
+    velocity: np.ndarray,
+    keep: float,
+    momentum: float,
+    sums: np.ndarray,
 ) -> None:
     for z in range(first, last):
         gz, gy, gx, mean, total = gradient[0, z], gradient[1, z], gradient[2, z], squares[z], F(0)
@@ -39,6 +51,10 @@ def _update_squares(
             mean[i] = value
             total += value
         sums[z] = total
+        for axis in range(3):
+            slope, speed = gradient[axis, z], velocity[axis, z]
+            for i in range(len(slope)):
+                slope[i] = speed[i] = slope[i] + momentum * speed[i]
 
 
 @bare_kernel

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from atlascore.kernels.adam import adam_step
 from atlascore.learning.claims import VOTED
 
 _WIDTHS = 96, 48
 _VOTE = 0.7  # The share of the fusion's log-odds that a network starts from.
 _PASSES, _FEWEST_STEPS, _MOST_STEPS = 2.5, 200, 6000
 _BATCH = 256
-_RATE = 4e-3
+_RATES = 8e-3, 4e-3
+"""For a training of up to a sixth of the most steps, and for one of two thirds or more."""
 _DECAY, _NOISE = 0.3, 0.25
 _PLENTY = 300_000  # Distinct claims. With fewer, decay and noise grow.
 _DAMPING = 0.1
@@ -75,29 +77,23 @@ def train(examples: Examples, kinds: int, random: np.random.Generator) -> Networ
     (wide, narrow), count = _WIDTHS, len(mean)
     shapes = (count, wide), (kinds + 1, wide), (kinds, wide), (wide, narrow), (narrow,), (kinds + 1, narrow + 1)
     ends = np.cumsum([np.prod(shape) for shape in shapes])
-    weights, slopes, means, squares = np.zeros((4, ends[-1]), np.float32)
+    state = np.zeros((4, ends[-1]), np.float32)
     net, slope = (
         Network(*(part.reshape(shape) for part, shape in zip(np.split(flat, ends[:-1]), shapes, strict=True)))
-        for flat in (weights, slopes)
+        for flat in state[:2]
     )
     for layer in (net.first, net.second, net.last[-1]):
         layer[:] = random.standard_normal(layer.shape) / np.sqrt(len(layer))
     voted = _VOTE * examples.features[:, VOTED].astype(np.float32)
     scarcity = float(np.clip(_PLENTY / examples.distinct, 1, 10))
     noise = _NOISE * scarcity**0.3 * random.standard_normal((2 * _BATCH, count), np.float32)
-    for step in range(1, steps + 1):
-        chosen = random.integers(len(rows), size=_BATCH)
+    rate = float(np.interp(steps / _MOST_STEPS, (1 / 6, 2 / 3), _RATES))
+    draws = random.integers(len(rows), size=(steps, _BATCH)), random.integers(len(noise) - _BATCH, size=steps)
+    for step, (chosen, at) in enumerate(zip(*draws, strict=True), 1):
         batch = rows.take(chosen, 0)
-        batch += noise[(at := random.integers(len(noise) - _BATCH)) : at + _BATCH]
+        batch += noise[at : at + _BATCH]
         _gradient(net, batch, voted[chosen], examples.codes[:, chosen], examples.right[chosen], slope)
-        rate = np.float32(_RATE * min(20 * step / steps, 1 - (step - 1) / steps))
-        means += np.float32(0.1) * (slopes - means)
-        squares += np.float32(0.01) * (slopes * slopes + np.float32(1e-10) - squares)
-        weights -= rate * (
-            means / np.sqrt(squares / np.float32(1 - 0.99**step)) + np.float32(_DECAY * scarcity) * weights
-        )
-        if step % 100 == 0:  # Numbers that fade to almost nothing slow a processor down.
-            means[np.abs(means) < 1e-20] = 0
+        adam_step(state, step, rate * min(20 * step / steps, 1 - (step - 1) / steps), _DECAY * scarcity)
     first = whitening @ net.first
     return Network(
         first,

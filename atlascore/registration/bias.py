@@ -4,7 +4,7 @@ import numpy as np
 
 from atlascore.geometry import Grid, Image, LabelMap, resample
 from atlascore.geometry.intensity import Window
-from atlascore.registration.moments import counted
+from atlascore.geometry.resampling import kept_by
 
 _ACROSS = {2: 128, 3: 36}
 """The drift is so smooth that it is estimated on about this many voxels a side."""
@@ -21,7 +21,7 @@ def bias_corrected(image: Image, mask: LabelMap | None = None) -> Image:
     pitch = (grid.size * grid.voxel_volume) ** (1 / grid.ndim) / _ACROSS[grid.ndim]
     small = image.shrunk(np.round(pitch / grid.spacing).astype(int))
     tissue = small.voxels > window.low + 0.15 * (window.high - window.low)
-    tissue &= counted(mask, small.grid)
+    tissue &= kept_by(mask, small.grid)
     if np.count_nonzero(tissue) < 100:
         return image
     plain = Grid.upright(small.grid.shape)

@@ -9,8 +9,8 @@ from atlascore.config import Config
 from atlascore.geometry import Field, Grid, Image, Transform, resample
 from atlascore.geometry.intensity import in_contrast_of
 from atlascore.geometry.itk import array_to_itk
+from atlascore.geometry.resampling import kept_by
 from atlascore.kernels.jit import cores
-from atlascore.registration.moments import counted
 from atlascore.registration.onwards import continued, start_applied
 from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import Level, pyramid
@@ -34,7 +34,7 @@ def register(pair: Pair, config: Config) -> Transform:
     field = Field.zero(levels[0].fixed.grid)
     for level, count in zip(levels, counts, strict=True):
         if count > 0:
-            first_guess = Transform.deformable(np.eye(4), field).field_on(level.fixed.grid)
+            first_guess = Transform.of(field).field_on(level.fixed.grid)
             field = _iterate(level, first_guess, count, config.demons.field_sigma)
     return continued(pair.start, field.unfolded(), pair.fixed.grid)
 
@@ -45,7 +45,7 @@ def _comparable(pair: Pair) -> Pair:
     Matching whole histograms would go further, and mistake a larger structure for a brighter one.
     """
     assert pair.moving_mask is not None
-    shared = (pair.moving_mask.voxels > 0) & counted(pair.fixed_mask, pair.fixed.grid)
+    shared = (pair.moving_mask.voxels > 0) & kept_by(pair.fixed_mask, pair.fixed.grid)
     if pair.unlike:
         return replace(pair, moving=in_contrast_of(pair.fixed, pair.moving, shared))
     thinning = np.count_nonzero(shared) // _MOST_COMPARED + 1
@@ -85,12 +85,12 @@ def _iterate(level: Level, field: Field, count: int, sigma: float) -> Field:
 
 def _without_masked(level: Level, field: Field) -> tuple[np.ndarray, np.ndarray]:
     """Fill what either mask hides from the other image, so that nothing pulls there: ITK's demons takes no masks."""
-    grid, transform = field.grid, Transform.deformable(np.eye(4), field)
+    grid, transform = field.grid, Transform.of(field)
     fixed, moving = level.fixed.voxels, resample(level.moving, grid).voxels
     shown = np.ones_like(fixed) if level.fixed_mask is None else level.fixed_mask.voxels
     if level.moving_mask is not None and level.moving_mask.voxels.min() < 1:
         moving_shown = resample(level.moving_mask, grid).voxels
-        back = Transform.deformable(np.eye(4), Field(grid, -field.shifts))
+        back = Transform.of(Field(grid, -field.shifts))
         filling = resample(Image(grid, fixed * shown), grid, back).voxels
         moving = moving_shown * moving + (1 - moving_shown) * filling
     return shown * fixed + (1 - shown) * resample(Image(grid, moving), grid, transform).voxels, moving

@@ -1,26 +1,34 @@
 """Engine diffeo: small smooth steps up the metric's gradient, composed from coarse to fine."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from atlascore.config import Config
+from atlascore.config.core import DiffeoSettings
 from atlascore.geometry import Field, Transform
 from atlascore.kernels import filters, steps
+from atlascore.kernels.jit import side_by_side
 from atlascore.registration.channels import shared_channels
 from atlascore.registration.leaps import leap, searched_levels
 from atlascore.registration.metrics import Metric, metrics_for
 from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import channel_pyramid, pyramid
 
-_ITERATIONS = {"fast": [15, 12, 6], "default": [25, 30, 18], "best": [40, 40, 40]}
-_LARGE = 200_000
+_ITERATIONS = {"fast": [8, 8, 4], "default": [12, 15, 9], "best": [24, 24, 20]}
+FINE_CELLS = 200_000
 """On a level of more voxels the field has a node for every second one, which costs an eighth and fits as well."""
 _HUGE = 1_500_000
 """A quick registration leaves out a finest level of more voxels."""
 _MEMORY = 0.95
 """Share of the running mean of squared gradients that a step keeps."""
+_MOMENTUM = 0.5
+"""Share of a step that the next repeats. Half as many steps then go as far, and each is followed by more smoothing."""
+_DETAILED, _CUBIC = 1_000_000, 1.25
+_SUPPLE_FIELD, _SUPPLE_GRADIENT = 0.65, 1.3
+"""Factors on the sigmas for a finest level of more voxels than that, and nearly cubic ones. Such scans show folds and
+small structures in every direction, which are worth following. Smaller or thicker ones only fit worse for it."""
 _DISAGREEMENT = 2
 """Leaps that end within this many voxels of the small steps have found nothing new, and are less regular."""
 _NEARLY_AS_GOOD = 0.95
@@ -48,19 +56,30 @@ def register(pair: Pair, config: Config) -> Transform:
     @cache
     def terms(number: int) -> list[Term]:
         images = [(1.0, levels[number]), *((weight, own[number]) for weight, own in channels)]
-        coarse, kinds = pair.quick or levels[number].fixed.grid.size > _LARGE, metrics_for(pair, config)
+        coarse, kinds = (
+            pair.quick or pair.coarse or levels[number].fixed.grid.size > FINE_CELLS,
+            metrics_for(pair, config),
+        )
         return [(weight, kind(level, coarse=coarse)) for weight, level in images for kind in kinds]
+
+    def settings(number: int) -> DiffeoSettings:
+        own, grid = config.diffeo, levels[number].fixed.grid
+        detailed = grid.size > _DETAILED and grid.spacing.max() < _CUBIC * grid.finest
+        if not detailed or number < len(levels) - 1 or own != DiffeoSettings():
+            return own
+        return DiffeoSettings(
+            field_sigma=_SUPPLE_FIELD * own.field_sigma, gradient_sigma=_SUPPLE_GRADIENT * own.gradient_sigma
+        )
 
     def climbed(transform: Transform, numbers: range) -> Transform:
         for number in numbers:
             if counts[number] > 0:
-                transform = _ascended(terms(number), transform, counts[number], config)
+                transform = _ascended(terms(number), transform, counts[number], settings(number))
         return transform
 
     if transform.field is not None:
         return climbed(transform, range(max(len(levels) - 2, 0), len(levels)))
     last = searched_levels(levels)[-1]
-    found = climbed(transform, range(last + 1))
 
     def leapt(start: Transform) -> Transform:
         return climbed(leap(levels, start), range(last, last + 1))
@@ -68,18 +87,23 @@ def register(pair: Pair, config: Config) -> Transform:
     def score(candidate: Transform) -> float:
         return sum(weight * metric.value(metric.route(candidate)) for weight, metric in terms(last))
 
-    other = leapt(transform) if may_leap and counts[last] > 0 else found
-    if other is not found and _apart(found, other) > _DISAGREEMENT * levels[last].fixed.grid.finest:
+    def disagree(one: Transform, other: Transform) -> bool:
+        return _apart(one, other) > _DISAGREEMENT * levels[last].fixed.grid.finest
+
+    if not (may_leap and counts[last] > 0):
+        return climbed(transform, range(len(levels)))
+    found, other = side_by_side([partial(climbed, transform, range(last + 1)), partial(leap, levels, transform)])
+    if disagree(found, other) and disagree(found, other := climbed(other, range(last, last + 1))):
         other = other if pair.quick else leapt(_midway(other, leapt(found)))
         found = other if score(other) > _NEARLY_AS_GOOD * score(found) else found
     return climbed(found, range(last + 1, len(levels)))
 
 
 def _apart(one: Transform, other: Transform) -> float:
-    """Give the root mean square distance between two deformations on one grid, in millimetres."""
+    """Give the root mean square distance between two deformations with one matrix, in millimetres."""
     assert one.field is not None
-    assert other.field is not None
-    return float(np.sqrt(np.square(one.field.millimetres() - other.field.millimetres()).sum(-1).mean()))
+    gaps = Field(one.field.grid, one.field.shifts - other.field_on(one.field.grid).shifts)
+    return float(np.sqrt(np.square(gaps.millimetres()).sum(-1).mean()))
 
 
 def _midway(one: Transform, other: Transform) -> Transform:
@@ -91,28 +115,28 @@ def _midway(one: Transform, other: Transform) -> Transform:
     )
 
 
-def _ascended(terms: list[Term], start: Transform, count: int, config: Config) -> Transform:
+def _ascended(terms: list[Term], start: Transform, count: int, settings: DiffeoSettings) -> Transform:
     """Take `count` steps up the weighted sum of the metrics.
 
     Each node's step is divided by the root of its recent squared gradients plus their mean over all nodes, so that
     faint edges move nearly as fast as strong ones and flat regions rest.
     """
-    settings, metric = config.diffeo, terms[0][1]
+    metric = terms[0][1]
     cells, field = metric.cells, start.field_on(metric.cells)
     voxel = metric.grid.finest / cells.spacing * cells.spatial  # One voxel of the level, in cells along each axis.
     from_summing = (np.array(metric.cell) - 1) / 16  # The variance by which a cell's sum has smoothed the gradient.
     gradient_taps = filters.gaussian_taps(np.sqrt(np.maximum((settings.gradient_sigma * voxel) ** 2 - from_summing, 0)))
-    field_taps = filters.gaussian_taps(settings.field_sigma * voxel)
     routes = [each.route(Transform.deformable(start.matrix, field)) for _, each in terms]
-    squares, work = np.zeros(cells.shape, np.float32), np.empty_like(field.shifts)
+    squares, (work, velocity) = np.zeros(cells.shape, np.float32), np.zeros((2, *field.shifts.shape), np.float32)
     for done in range(1, count + 1):
         gradient = metric.value_and_gradient(routes[0])[1]
         for (weight, other), route in zip(terms[1:], routes[1:], strict=True):
             gradient += np.float32(weight) * other.value_and_gradient(route)[1]
         filters.convolve(gradient, gradient_taps, work)
         # The constant keeps rounding errors from being blown up to whole steps between images that match already.
-        floor = steps.update_squares(work, squares, _MEMORY) + (1e-4 / cells.size) ** 2
+        floor = steps.update_history(work, squares, _MEMORY, velocity, _MOMENTUM) + (1e-4 / cells.size) ** 2
         length = settings.step * np.sqrt(1 - _MEMORY**done) * (1 - (1 - _LAST_STEP) * done / count)
         steps.compose_step(field.shifts, work, squares, floor, length * voxel)
-        filters.convolve(work, field_taps, field.shifts)
+        sigma = settings.field_sigma * np.sqrt((1 - _MOMENTUM**done) / (1 - _MOMENTUM))
+        filters.convolve(work, filters.gaussian_taps(sigma * voxel), field.shifts)
     return Transform.deformable(start.matrix, field.unfolded())

@@ -45,7 +45,7 @@ def leap(levels: list[Level], start: Transform) -> Transform:
     """Search widely on a coarse level of a pyramid, and then narrowly on a finer one."""
     for number, settings in zip(searched_levels(levels), _PASSES, strict=True):
         field = _best_field(levels[number], start, settings)
-        start = Transform.deformable(np.eye(4), field).then(start, field.grid)
+        start = Transform.of(field).then(start, field.grid)
     return start
 
 
@@ -85,7 +85,7 @@ def _best_field(level: Level, start: Transform, settings: _Pass) -> Field:
     moves = ((offsets - reach) * grid.spacing / grid.finest).astype(np.float32)
     wanted, taps = np.zeros((3, *costs.shape[1:]), np.float32), filters.gaussian_taps(settings.smoothing * voxel / cell)
     for coupling in _COUPLINGS:
-        chosen = descriptors.cheapest(costs, moves, wanted, coupling * settings.coupling * cell.prod())
+        chosen = descriptors.cheapest(costs, moves, wanted, coupling * settings.coupling * descriptors.compared(cell))
         wanted = filters.convolve(moves.T[:, chosen], taps)
     cells = grid.coarsened(cell)
     return Field(cells, wanted * (grid.finest / cells.spacing).reshape(3, 1, 1, 1)).unfolded()

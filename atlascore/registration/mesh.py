@@ -9,9 +9,9 @@ from atlascore.config import Config
 from atlascore.geometry import Field, Grid, Image, Transform
 from atlascore.geometry.field import LOWEST_JACOBIAN
 from atlascore.geometry.grid import apply_matrix
+from atlascore.geometry.resampling import kept_by
 from atlascore.kernels import fields, sampling, simplices
 from atlascore.registration.mesh_lattice import Mesh
-from atlascore.registration.moments import counted
 from atlascore.registration.pairs import Pair
 
 SMALLEST_ELEMENT = 0.2
@@ -66,13 +66,13 @@ class Differences:
         """Sample both images about every `spacing` millimetres of the fixed space."""
         enlargement = abs(np.linalg.det(pair.matrix)) ** (1 / pair.fixed.grid.ndim)
         fixed, moving = _reduced(pair.fixed, spacing), _reduced(pair.moving, spacing * enlargement)
-        sampled = counted(pair.fixed_mask, fixed.grid)
+        sampled = kept_by(pair.fixed_mask, fixed.grid)
         positions = apply_matrix(pair.fixed.grid.to_index @ fixed.grid.to_world, np.argwhere(sampled))
         corners, weights = mesh.locate(np.clip(positions, 0, np.array(pair.fixed.grid.shape) - 1))
         to_moving = moving.grid.to_index @ pair.matrix @ pair.fixed.grid.to_world
         if fixed.grid.ndim == 2:
             to_moving[0] = 0
-        allowed = counted(pair.moving_mask, moving.grid)
+        allowed = kept_by(pair.moving_mask, moving.grid)
         values = fixed.voxels[sampled]
         return cls(mesh, corners, weights, values, moving.voxels, allowed, to_moving, fixed.grid.voxel_volume)
 
@@ -171,6 +171,6 @@ def _dense(mesh: Mesh, shifts: np.ndarray, *, rough: bool) -> tuple[Field, Field
 def _round_trip(mesh: Mesh, field: Field, inverse: Field) -> np.ndarray:
     """Give how far from home each voxel of the fixed image ends, in voxels."""
     grid = mesh.lattice.grid
-    there = Transform.deformable(np.eye(4), field).indices(grid, field.grid)
+    there = Transform.of(field).indices(grid, field.grid)
     own = (slice(width, width + size) for width, size in zip(mesh.padding, grid.shape, strict=True))
     return np.linalg.norm(field.shifts[:, *own] + sampling.sample_at(inverse.shifts, there), axis=0)

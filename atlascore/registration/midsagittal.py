@@ -10,9 +10,10 @@ from atlascore.config import Config
 from atlascore.config.midsagittal import MidsagittalSettings
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample, resample_covered, resample_labels
 from atlascore.geometry.grid import apply_matrix
+from atlascore.geometry.resampling import kept_by
 from atlascore.registration.grid_search import grid_search
 from atlascore.registration.histograms import matched
-from atlascore.registration.moments import Moments, counted, subsampled
+from atlascore.registration.moments import Moments, subsampled
 from atlascore.registration.pairs import Pair
 from atlascore.registration.staged import best_fit
 from atlascore.registration.symmetry import ANGLE_STEP, Plane, symmetry_plane
@@ -80,16 +81,16 @@ def _cut(image: Image, mask: LabelMap | None, frame: np.ndarray) -> tuple[Image,
     lattice = Grid.upright((2, 2), image.grid.finest)
     grid = lattice.cropped(lattice.box_around(apply_matrix(np.linalg.inv(frame), image.grid.corners())))
     pixels, covered = resample_covered(image, grid, Transform.affine(frame))
-    return pixels, LabelMap(grid, counted(mask, grid, frame) & covered)
+    return pixels, LabelMap(grid, kept_by(mask, grid, frame) & covered)
 
 
 def _register_slices(pair: Pair, settings: MidsagittalSettings) -> np.ndarray:
     """Alternate between the rotation and the translation that give the lowest squared difference."""
     content, grid = Moments.of(pair.fixed, pair.fixed_mask), pair.fixed.grid
-    in_fixed_mask = counted(pair.fixed_mask, grid)
+    in_fixed_mask = kept_by(pair.fixed_mask, grid)
 
     def shared(matrix: np.ndarray) -> np.ndarray:
-        return in_fixed_mask & counted(pair.moving_mask, grid, matrix)
+        return in_fixed_mask & kept_by(pair.moving_mask, grid, matrix)
 
     def difference(matrix: np.ndarray) -> float:
         inside, moved = shared(matrix), resample(pair.moving, grid, Transform.affine(matrix))

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlascore.geometry import Grid, Image, LabelMap, Transform, resample_labels
+from atlascore.geometry import Image, LabelMap
 from atlascore.geometry.grid import apply_matrix
+from atlascore.geometry.resampling import kept_by
 
 FOREGROUND = 0.05
 """The level of a `prepared` image above which a voxel is content (Prada and Grupp, section 3.1.1)."""
@@ -24,18 +25,11 @@ def softened(image: Image, voxels: int) -> Image:
     return small.smoothed(0.6 * small.grid.finest)
 
 
-def counted(mask: LabelMap | None, grid: Grid, matrix: np.ndarray | None = None) -> np.ndarray:
-    """Mark the voxels of `grid` that `matrix` sends into the mask: all of them, without a mask."""
-    if mask is None:
-        return np.ones(grid.shape, bool)
-    return resample_labels(mask, grid, None if matrix is None else Transform.affine(matrix), linear=False).voxels > 0
-
-
 def blanked(image: Image, mask: LabelMap | None) -> Image:
     """Make a prepared image, and its channels, empty where they do not count."""
     if mask is None:
         return image
-    kept = counted(mask, image.grid)
+    kept = kept_by(mask, image.grid)
     return image.changed(lambda own: own.voxels * kept)
 
 
@@ -49,7 +43,7 @@ class Moments:
     @classmethod
     def of(cls, image: Image, mask: LabelMap | None = None) -> "Moments":
         """Measure what is foreground and within the mask. Should that be next to nothing, measure the whole grid."""
-        inside = (image.voxels > FOREGROUND) & counted(mask, image.grid)
+        inside = (image.voxels > FOREGROUND) & kept_by(mask, image.grid)
         points = apply_matrix(image.grid.to_world, np.argwhere(inside | (inside.sum() < 2)))
         return cls(points.mean(0), np.cov(points.T))
 

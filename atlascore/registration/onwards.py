@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from atlascore.geometry import Field, Grid, LabelMap, Transform, resample_covered, resample_labels
+from atlascore.geometry import Field, Grid, LabelMap, Transform, resample_covered
+from atlascore.geometry.resampling import kept_by
 from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import halving
 
@@ -14,8 +15,7 @@ _MOST_NODES = 400_000
 def start_applied(pair: Pair) -> Pair:
     """Give the pair with its moving image and mask brought onto the fixed grid by the start, which is then spent."""
     moving, covered = resample_covered(pair.moving, pair.fixed.grid, pair.start)
-    if pair.moving_mask is not None:
-        covered &= resample_labels(pair.moving_mask, moving.grid, pair.start, linear=False).voxels > 0
+    covered &= kept_by(pair.moving_mask, moving.grid, pair.start)
     return replace(pair, moving=moving, moving_mask=LabelMap(moving.grid, covered), start=None)
 
 
@@ -23,7 +23,7 @@ def continued(start: Transform | None, field: Field, grid: Grid) -> Transform:
     """Give `start(field(x))` without folds. If the start has a field too, both merge on the nodes for `grid`."""
     if start is None or start.field is None:
         return Transform.deformable(np.eye(4) if start is None else start.matrix, field)
-    joined = Transform.deformable(np.eye(4), field).then(start, field_grid(grid))
+    joined = Transform.of(field).then(start, field_grid(grid))
     assert joined.field is not None
     return replace(joined, field=joined.field.unfolded())
 

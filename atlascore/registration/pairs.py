@@ -37,6 +37,8 @@ class Pair:
     """Whether the two were found to differ in contrast."""
     channels: tuple[Channel, ...] = ()
     """They drive engine diffeo together with the main images. The other engines, and the placing, ignore them."""
+    coarse: bool = False
+    """Whether engine diffeo may give even a small image a node for every second voxel only."""
 
     @property
     def matrix(self) -> np.ndarray:

@@ -9,8 +9,8 @@ from atlascore.config import Config
 from atlascore.geometry import Image, LabelMap, Transform, resample_labels
 from atlascore.geometry.outline import body_of, filled_beyond
 from atlascore.geometry.pose import rigid_part
+from atlascore.geometry.resampling import kept_by
 from atlascore.registration.metrics import LocalCorrelation, UnsignedCorrelation
-from atlascore.registration.moments import counted
 from atlascore.registration.pairs import Pair
 from atlascore.registration.poses import Pose, Poses
 from atlascore.registration.pyramid import Level, shrunk_to
@@ -66,7 +66,7 @@ class Placement:
             return pair.moving_mask
         grid = pair.moving.grid
         inside = resample_labels(self.outline, grid, transform.inverse() if self.stripped == "fixed" else None)
-        return LabelMap(grid, inside.voxels * counted(pair.moving_mask, grid))
+        return LabelMap(grid, inside.voxels * kept_by(pair.moving_mask, grid))
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,7 @@ def _body(image: Image) -> Image:
 
 def _outline(pair: Pair, side: Side) -> LabelMap:
     image = shrunk_to(getattr(pair, side), _OUTLINE_VOXELS)
-    return LabelMap(image.grid, body_of(image) & counted(getattr(pair, f"{side}_mask"), image.grid))
+    return LabelMap(image.grid, body_of(image) & kept_by(getattr(pair, f"{side}_mask"), image.grid))
 
 
 def _masked(pair: Pair, side: Side, mask: LabelMap) -> Pair:

@@ -10,6 +10,7 @@ from atlascore.geometry import Grid, Image, LabelMap, resample_covered, resample
 from atlascore.geometry.content import open_faces
 from atlascore.geometry.image import bounding_box
 from atlascore.geometry.outline import body_of
+from atlascore.geometry.resampling import kept_by
 from atlascore.kernels import filters
 from atlascore.registration.pairs import Channel, Pair
 
@@ -74,8 +75,7 @@ def pyramid(pair: Pair) -> list[Level]:
 def channel_pyramid(pair: Pair, channel: Channel) -> list[Level]:
     """Give a channel's levels, whose fixed images lie on the grids of the pair's own."""
     fixed, covered = resample_covered(channel.fixed, pair.fixed.grid)
-    if channel.fixed_mask is not None:
-        covered &= resample_labels(channel.fixed_mask, fixed.grid, linear=False).voxels > 0
+    covered &= kept_by(channel.fixed_mask, fixed.grid)
     mask = channel.moving_mask or pair.moving_mask
     if channel.moving_mask and (main := _mask_on(pair.moving_mask, channel.moving_mask.grid)):
         mask = LabelMap(main.grid, channel.moving_mask.voxels * (main.voxels > 0))

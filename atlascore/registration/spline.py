@@ -60,7 +60,7 @@ class SplineField(Field):
         vectors = np.zeros((sparse.size, 3), np.float32)
         vectors[:, : grid.ndim] = SplineBasis(control_points).at(nodes[:, : grid.ndim], moves)
         field = Field.from_millimetres(sparse, vectors.reshape(*sparse.shape, 3)).unfolded()
-        return cls(grid, Transform.deformable(np.eye(4), field).field_on(grid).unfolded().shifts, control_points, moves)
+        return cls(grid, Transform.of(field).field_on(grid).unfolded().shifts, control_points, moves)
 
     def bending_energy(self) -> float:
         """Give the spline's squared second derivatives, integrated over all space."""

@@ -16,8 +16,9 @@ from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.geometry import Image, Transform
 from atlascore.geometry.grid import apply_matrix
+from atlascore.geometry.resampling import kept_by
 from atlascore.kernels.global_correlation import correlation_sums
-from atlascore.registration.moments import Moments, counted, softened
+from atlascore.registration.moments import Moments, softened
 from atlascore.registration.pairs import Pair
 
 STAGES = ("translation", "rigid", "scale", "linear", "affine")
@@ -58,7 +59,7 @@ class GlobalCorrelation:
     @classmethod
     def of(cls, fixed: Image, moving: Image, pair: Pair, matrix: np.ndarray) -> "GlobalCorrelation":
         """Take the voxels that lie in both of the pair's masks under `matrix`. A held set keeps it smooth."""
-        inside = counted(pair.fixed_mask, fixed.grid) & counted(pair.moving_mask, fixed.grid, matrix)
+        inside = kept_by(pair.fixed_mask, fixed.grid) & kept_by(pair.moving_mask, fixed.grid, matrix)
         points, values = apply_matrix(fixed.grid.to_world, np.argwhere(inside)), fixed.voxels[inside].astype(float)
         return cls(np.column_stack([points, np.ones_like(values), values - values.sum() / max(len(values), 1)]), moving)
 

@@ -1,12 +1,13 @@
 """Places from which an affine fit may begin."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from atlascore.geometry import Grid, Image
 from atlascore.geometry.grid import apply_matrix
 from atlascore.geometry.pose import about, angle_of
+from atlascore.kernels.jit import side_by_side
 from atlascore.registration.pyramid import Level
 from atlascore.registration.search import Search, Sketch, pitch_for, turns
 
@@ -57,7 +58,8 @@ class Starts:
         found += [matrix for turn in self._stated for _, matrix in search.best(turn, 3)]
         found += [search.best(self._scaled(factor))[0][1] for factor in _SCALES if self._scaling]
         if self._turned:
-            tried = [search.best(self._along_axes(turn))[0] for turn in turns(level.fixed.grid.ndim)]
+            tasks = [partial(search.best, self._along_axes(turn)) for turn in turns(level.fixed.grid.ndim)]
+            tried = [best for (best,) in side_by_side(tasks)]
             found += [matrix for _, matrix in sorted(tried, key=lambda each: -each[0])[: self._turned]]
         return found
 

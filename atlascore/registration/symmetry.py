@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlascore.geometry import Image, LabelMap, Transform, resample_covered
+from atlascore.geometry.resampling import kept_by
 from atlascore.registration.grid_search import grid_search
-from atlascore.registration.moments import FOREGROUND, Moments, counted, softened
+from atlascore.registration.moments import FOREGROUND, Moments, softened
 
 ANGLE_STEP = np.radians(12)
 """The paper's first grid of rotations."""
@@ -64,13 +65,13 @@ class _Asymmetry:
 
     def __init__(self, image: Image, mask: LabelMap | None, voxels: int) -> None:
         self.image, self.mask = softened(image, voxels), mask
-        self.inside = counted(mask, self.image.grid)
+        self.inside = kept_by(mask, self.image.grid)
         self.content = self.inside & (self.image.voxels > FOREGROUND)
 
     def __call__(self, plane: Plane) -> float:
         grid, reflection = self.image.grid, plane.reflection()
         mirrored, seen = resample_covered(self.image, grid, Transform.affine(reflection))
-        seen &= self.inside & counted(self.mask, grid, reflection)
+        seen &= self.inside & kept_by(self.mask, grid, reflection)
         if np.count_nonzero(seen & self.content) <= _LEAST_MIRRORED * np.count_nonzero(self.content):
             return 2.0
         seen &= self.content | (mirrored.voxels > FOREGROUND)

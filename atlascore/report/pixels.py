@@ -28,7 +28,7 @@ def exact(values: np.ndarray, longest: int) -> str:
     """Encode like `grey`, but without loss: for pictures that hold thin lines or flat colours."""
     bitmap = Bitmap.fromarray(_bytes(values))
     bitmap.thumbnail((longest, longest))
-    return _uri(bitmap, "png", compress_level=3)
+    return _uri(bitmap, "png", compress_level=1)
 
 
 def heat(values: np.ndarray, longest: int, *, translucent: bool = False) -> str:

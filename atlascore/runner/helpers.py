@@ -14,10 +14,10 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import IO, cast
 
-from numba.core import event
-
 from atlascore import runner
 from atlascore.kernels.jit import cores, using_cores
+from atlascore.kernels.watching import watching
+from atlascore.runner.resources import allowed_cores
 from atlascore.runner.threads import Job
 
 _DONE, _DECLINED = b"+", b"-"
@@ -31,7 +31,9 @@ class Helpers:
         self._idle: SimpleQueue[subprocess.Popen[bytes]] = SimpleQueue()
 
     def start(self, count: int) -> int:
-        """Start up to `count` in all, without waiting for them, and give their number."""
+        """Start up to `count` in all, without waiting for them, and give their number. With 0, end any."""
+        if count == 0:
+            self.close()
         environment = os.environ | {"ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS": "1"}
         # It must find the same packages, and Slicer's launcher would put its own before PYTHONPATH.
         program = f"import sys; sys.path[:] = sys.argv[1:]; from {runner.helper_module} import main; main()"
@@ -59,6 +61,7 @@ class Helpers:
         for helper in self._all:
             with suppress(OSError), helper:
                 helper.kill()
+        self._all, self._idle = [], SimpleQueue()
 
     def _handed_over(self, job: Job) -> bool:
         try:
@@ -88,14 +91,25 @@ class Helpers:
         return answer == _DONE
 
 
-class _NoCompiling(event.Listener):
-    """Leaves compiling to the parent, which announces it and alone writes the cache."""
+_early: list[Helpers] = []
 
-    def on_start(self, _: event.Event) -> None:
+
+def start_early() -> None:
+    """Start a helper for the next run, so that it loads while this process does."""
+    if allowed_cores() > 1:
+        _early.append(helpers := Helpers())
+        helpers.start(1)
+
+
+def helpers_for_a_run() -> Helpers:
+    """Give those that were started early, or none yet."""
+    return _early.pop() if _early else Helpers()
+
+
+def _refuse_compiling(starting: bool) -> None:
+    """Leave it to the parent, which announces it and alone writes the cache."""
+    if starting:
         raise RuntimeError("not compiled yet")
-
-    def on_end(self, _: event.Event) -> None:
-        pass
 
 
 def serve() -> None:
@@ -112,7 +126,7 @@ def serve() -> None:
             os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
-    with using_cores(1), event.install_listener("numba:compile", _NoCompiling()):
+    with using_cores(1), watching(_refuse_compiling):
         os.write(answers, _DONE)
         while True:
             answer = _DECLINED

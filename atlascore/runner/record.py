@@ -41,6 +41,8 @@ class Record:
             settings["input.series"] = f"digest {hashlib.sha256(series.encode(errors='replace')).hexdigest()[:12]}"
         if table := config.input.structure_table:
             settings["input.structures"] = f"digest {digest_of([Path(table)])[:12]}"
+        if names := config.input.label_names:
+            settings["input.label_names"] = f"digest {digest_of([Path(names)])[:12]}"
         return cls(command, __version__, settings, digests)
 
     def changes_since(self, earlier: "Record") -> list[str]:

@@ -15,7 +15,7 @@ _DISK_BYTES_PER_VOXEL = 45
 _SMALL_SCAN_BYTES_PER_VOXEL, _SMALL_SCAN_VOXELS = 120, 100_000  # More, since a small scan's fields are finer.
 
 _HELPER_BYTES = 300e6
-_HELPED_VOXELS, _HELPED_SUBJECTS = 1_000_000, 10  # Threads do as well on larger scans, and fewer are soon done.
+_HELPED_SUBJECTS = 4  # Fewer are soon done.
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Needs:
 
     def helpers_within(self, memory: float, workers: int) -> int:
         """Give the number of helper processes that are worth starting beside so many workers, and that fit."""
-        if self.voxels > _HELPED_VOXELS or self.subjects < _HELPED_SUBJECTS:
+        if self.subjects < _HELPED_SUBJECTS:
             return 0
         return int(max(min(workers - 1, (memory - self.memory(workers)) / _HELPER_BYTES), 0))
 

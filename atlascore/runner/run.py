@@ -19,7 +19,7 @@ from atlascore.runner.clock import Clock
 from atlascore.runner.codec import Saved
 from atlascore.runner.compiling import announcing_compilation
 from atlascore.runner.folder import Folder, SetbackError
-from atlascore.runner.helpers import Helpers
+from atlascore.runner.helpers import helpers_for_a_run
 from atlascore.runner.record import Record
 from atlascore.runner.resources import UNSEEN, Needs, allowed_cores, allowed_memory, in_words
 from atlascore.runner.store import Store, save_result
@@ -52,7 +52,7 @@ class Run:
         self._threads = Threads(config.jobs or allowed_cores())
         if config.jobs is None:
             self._threads.workers = min(self._threads.cores, UNSEEN.workers_within(allowed_memory()))
-        self._helpers = Helpers()
+        self._helpers = helpers_for_a_run()
         self._cluster: Cluster | None = None
 
     def plan(self, voxels: int, subjects: int) -> None:

@@ -14,7 +14,7 @@ from atlascore.evaluation.overlap import Overlap, overlaps
 from atlascore.evaluation.scores import Score, score
 from atlascore.evaluation.summary import Assessment
 from atlascore.geometry import Grid, LabelMap, resample_labels
-from atlascore.geometry.resampling import coverage
+from atlascore.geometry.resampling import coverage, kept_by
 from atlascore.io.cohorts.finding import Source, cohort_label_names, source_files, source_of
 from atlascore.io.cohorts.label_pairs import label_files, match_names
 from atlascore.io.cohorts.structure_files import with_structures
@@ -140,8 +140,7 @@ def _align(atlas: Atlas, grid: Grid, config: Config, item: tuple[Member, Source 
     if config.evaluate.labels:
         labels = LabelMap(grid, labels.voxels * np.isin(labels.voxels, config.evaluate.labels))
     covered = coverage(Grid.placed(*subject.view), grid, transform)
-    if mask is not None:
-        covered &= resample_labels(mask, grid, transform, linear=False).voxels > 0
+    covered &= kept_by(mask, grid, transform)
     return labels, covered
 
 

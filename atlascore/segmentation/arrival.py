@@ -57,7 +57,7 @@ def arrive(library: Library, source: Source, stand_in: Trimmed | None = None) ->
     config, held = library.config, Held(library.template.load())
     try:
         scan = stand_in or read_whole(source, config)
-        image = scan.prepared()
+        image = scan.prepared(library.detail.load())
         view = None if image.grid.size == scan.view.size else scan.view
         subject = Subject(source.id, Held(image), None if scan.mask is None else Held(scan.mask), np.eye(4), view)
         found = locate(library, held, subject, scan.view)
@@ -69,10 +69,12 @@ def arrive(library: Library, source: Source, stand_in: Trimmed | None = None) ->
     return replace(found, skewed_grid=scan.skewed_grid, notes=scan.notes + found.notes)
 
 
-def locate(library: Library, template: Template, subject: Subject, view: Grid) -> Arrival:
+def locate(
+    library: Library, template: Template, subject: Subject, view: Grid, start: Transform | None = None
+) -> Arrival:
     """Find the map from the template to a scan, good where the structures are, and the scan's fit as a whole."""
     config, metric = library.config, library.atlas.judging(library.config).metric
-    whole = join(template, config, subject)
+    whole = join(template, config, subject, start)
     subject, transform = whole.seen(subject), whole.transform
     fit, focus = fit_to(template, metric, subject, transform), library.focus.load()
     if focus and Engine(config).deformable:
@@ -92,6 +94,6 @@ def place(library: Library, stored: Stored[Arrival | Failure], without: Member |
         return None
     subjects = library.most_like(region.likeness(scan.image, scan.from_template), without)
     block, levels = blanked(scan.image.cropped(box), scan.mask), region.levels(scan.image, scan.from_template)
-    to_template = scan.from_template.inverse()
+    to_template = scan.from_template.inverse().within(block.grid)
     textures = texture_of(block), levels, textures_of(block)
     return Placed(scan.image, scan.mask, box, to_template, subjects, *textures, scan.unlike)

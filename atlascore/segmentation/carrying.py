@@ -55,12 +55,12 @@ class Ballot:
         return dict(zip(votes, abstaining(list(votes.values())), strict=True))
 
 
-def carry(scan: Placed, exemplar: Exemplar, config: Config, manner: Manner | None) -> Vote:
+def carry(scan: Placed, exemplar: Exemplar, config: Config, manner: Manner | None, *, rough: bool = False) -> Vote:
     """Go through the template, refine from there in a `manner` if any, and resample the subject on the scan's block."""
     block, config = scan.block(), for_contrast(config, unlike=scan.unlike)
     transform = scan.to_template.then(exemplar.from_template, block.grid.coarsened(2))
     if manner:
-        transform = _refined(scan, block, exemplar, transform, config, manner)
+        transform = _refined(scan, block, exemplar, transform, config, manner, rough)
     image, codes = (
         blanked(resample(exemplar.image, block.grid, transform), scan.mask),
         resample_labels(exemplar.codes, block.grid, transform),
@@ -98,7 +98,7 @@ def trusted(votes: Iterable[Vote | None]) -> dict[int, Vote]:
 
 
 def _refined(
-    scan: Placed, block: Image, exemplar: Exemplar, start: Transform, config: Config, manner: Manner
+    scan: Placed, block: Image, exemplar: Exemplar, start: Transform, config: Config, manner: Manner, rough: bool
 ) -> Transform:
     if not Engine(config).deformable:  # A linear fit has too few parameters to be misled, and needs the whole scan.
         pair = Pair(scan.image, exemplar.image, _linear_start(start, block.grid, config), scan.mask, exemplar.mask)
@@ -109,7 +109,7 @@ def _refined(
         config = settings
     else:
         return start
-    return Engine(config)(Pair(block, exemplar.image, start, scan.mask, exemplar.mask))
+    return Engine(config)(Pair(block, exemplar.image, start, scan.mask, exemplar.mask, coarse=rough))
 
 
 def _linear_start(start: Transform, block: Grid, config: Config) -> Transform | None:

@@ -33,6 +33,17 @@ class Drawn:
     """See `Decision`."""
 
 
+def on_view(found: LabelMap, view: Grid) -> LabelMap:
+    """Draw a block's labels on the scan's own grid: voxel for voxel or, if it was reduced, with smooth outlines."""
+    box, voxels = (
+        view.clipped(view.box_around(found.grid.padded(1).corners())),
+        np.zeros(view.shape, found.voxels.dtype),
+    )
+    was_reduced = found.grid.voxel_volume > 1.001 * view.voxel_volume
+    voxels[box] = resample_labels(found, view.cropped(box), linear=was_reduced).voxels
+    return LabelMap(view, voxels)
+
+
 def write_segmented(
     folder: Path, source: Source, drawn: Drawn, names: Mapping[int, LabelName], skewed: Grid | None, config: Config
 ) -> list[str]:

@@ -10,7 +10,7 @@ from atlascore.atlas.stored import Atlas, people_of
 from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.fusion.votes import decode
-from atlascore.geometry import Image, LabelMap
+from atlascore.geometry import Image, LabelMap, Transform
 from atlascore.learning.correction import Correction
 from atlascore.segmentation.arrival import locate, place
 from atlascore.segmentation.carrying import Ballot
@@ -85,8 +85,11 @@ def each_from_the_others(
     return results
 
 
-def place_as_new(library: Library, index: int) -> Placed | None:
-    """Place a subject as a new scan: by its intensities alone, and on the template of the others."""
+def place_as_new(library: Library, index: int, *, searching: bool = True) -> Placed | None:
+    """Place a subject as a new scan: by its intensities alone, and on the template of the others.
+
+    Without `searching`, one about which placing had nothing to remark starts from its affine map in the atlas.
+    """
     own, member = library.exemplars[index].load(), library.subject(index)
     view = None if own.image.grid.size == own.view.size else own.view
     subject = Subject(member.id, Held(own.image), Held(own.mask) if own.mask else None, np.eye(4), view)
@@ -96,8 +99,10 @@ def place_as_new(library: Library, index: int) -> Placed | None:
         others = library.atlas.coverage().voxels - 1
         rest = mean.voxels + (covered & (others > 0)) * (mean.voxels - warped.voxels) / np.maximum(others, 1)
         mean = Image(mean.grid, np.clip(rest, 0, 1.25))
+    plain = not (searching or member.flags or member.unlike)
     try:
-        arrival = locate(library, Held((mean, core)), subject, own.view)
+        start = Transform.affine(own.from_template.matrix) if plain else None
+        arrival = locate(library, Held((mean, core)), subject, own.view, start)
     except SCAN_FAULTS:
         return None
     return place(library, Held(arrival), member)

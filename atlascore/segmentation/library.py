@@ -12,7 +12,8 @@ from atlascore.config import Config
 from atlascore.errors import InputError
 from atlascore.fusion.effort import Effort, Manner
 from atlascore.fusion.votes import ABSENT, BACKGROUND, Vote, encode
-from atlascore.geometry import Grid, Image, LabelMap, Transform
+from atlascore.geometry import Grid, Image, LabelMap, Transform, resample_labels
+from atlascore.geometry.working import reduced, spacing_to_label, working_spacing
 from atlascore.guidance.focus import focus_of
 from atlascore.segmentation.carrying import Ballot, Exemplar, carry
 from atlascore.segmentation.placing import Placed, Region, ranked
@@ -22,8 +23,8 @@ from atlascore.templates.newcomers import Template
 SCAN_FAULTS = (ArithmeticError, ValueError, MemoryError)
 """What an absurd scan can cause. It fails that scan, or one subject's vote on it, and the batch goes on."""
 
-_VOXELS_PER_BATCH = 24_000_000  # Each takes 4 bytes of disk per subject until its scan is fused.
-_MOST_PER_BATCH = 32
+_VOXELS_PER_BATCH = 12_000_000  # Each takes 4 bytes of disk per subject until its scan is fused.
+_MOST_PER_BATCH = 16
 _FEWEST_ON_EACH = 6
 
 
@@ -64,11 +65,15 @@ class Library:
     template: Template
     focus: Stored[LabelMap | None]
     """Where a scan is placed a second time, if labels guided the atlas."""
+    detail: Stored[float]
+    """The coarsest spacing that the structures allow. A large scan is reduced no further for segmenting."""
     exemplars: list[Stored[Exemplar]]
     """The labelled subjects and then, for a symmetric anatomy, their mirror images in the same order."""
     likenesses: Stored[np.ndarray]
     voters: int
     """How many exemplars are carried onto each scan."""
+    rough: bool = False
+    """Whether they are refined on coarser cells. On a small block that takes half the time, and 0.002 of the Dice."""
 
     @classmethod
     def open(cls, atlas: Atlas, runner: Runner, config: Config, scans: int) -> "Library":
@@ -77,12 +82,15 @@ class Library:
         region = runner.keep("Reading the atlas", partial(_region, atlas, wanted))
         template = runner.keep("Reading the template", partial(_prepared_template, atlas))
         focus = runner.keep("Finding the focus", partial(_focus, atlas, template))
-        exemplars: list[Stored[Exemplar]] = [Deferred(partial(_exemplar, atlas, subject)) for subject in subjects]
+        detail = runner.keep("Measuring the structures", partial(_detail, atlas))
+        exemplars: list[Stored[Exemplar]] = [
+            Deferred(partial(_exemplar, atlas, detail, subject)) for subject in subjects
+        ]
         voters = Effort.of(config, atlas.ndim).subjects
         if config.fusion == "single":
             exemplars, voters = [runner.keep("Reading the template's labels", partial(_template, atlas))], 1
         elif scans * voters >= len(subjects):  # Saved work loads much faster than the atlas's compressed files.
-            exemplars = runner.map("Reading the subjects", partial(_exemplar, atlas), subjects)
+            exemplars = runner.map("Reading the subjects", partial(_exemplar, atlas, detail), subjects)
         if subjects and atlas.manifest.partners and config.engine == "diffeo" and config.fusion != "single":
             mirror = runner.keep("Reading the symmetry", atlas.mirror)
             exemplars += [
@@ -90,7 +98,9 @@ class Library:
             ]
         sampled = runner.map("Sampling the subjects", partial(_likeness, region), exemplars)
         likenesses = runner.keep("Gathering the samples", partial(_stacked, sampled))
-        return cls(atlas, config, wanted, region, template, focus, exemplars, likenesses, min(voters, len(exemplars)))
+        return cls(
+            atlas, config, wanted, region, template, focus, detail, exemplars, likenesses, min(voters, len(exemplars))
+        )
 
     @property
     def values(self) -> list[int]:
@@ -144,12 +154,8 @@ class Library:
         """Carry the exemplars onto each scan, in `share` of the run."""
         pairs = [(scan, rank) for scan in scans for rank in range(self.voters)]
         runner.expect(stage, share, len(pairs))
-        task = partial(
-            _carry,
-            self.exemplars,
-            self.config,
-            self.atlas.manifest.refining if refine and self.config.fusion != "single" else None,
-        )
+        manner = self.atlas.manifest.refining if refine and self.config.fusion != "single" else None
+        task = partial(_carry, self.exemplars, self.config, manner, self.rough)
         votes = runner.map(stage, task, pairs)
         return [Ballot(scan, votes[n * self.voters : (n + 1) * self.voters]) for n, scan in enumerate(scans)]
 
@@ -166,21 +172,34 @@ def _region(atlas: Atlas, wanted: list[int]) -> Region:
 
 
 def _prepared_template(atlas: Atlas) -> tuple[Image, LabelMap]:
-    return atlas.template(), atlas.core()
+    """Give the template and its core. A published one may be as large as any scan, and is then reduced like one."""
+    image, core = atlas.template(), atlas.core()
+    if atlas.subjects or (small := reduced(image, working_spacing(image.grid))) is image:
+        return image, core
+    return small, resample_labels(core, small.grid)
 
 
 def _focus(atlas: Atlas, template: Template) -> LabelMap | None:
-    return focus_of(atlas.labels(), template.load()[1]) if atlas.manifest.guided else None
+    core = template.load()[1]
+    return focus_of(resample_labels(atlas.labels(), core.grid, linear=False), core) if atlas.manifest.guided else None
 
 
 def _codes(atlas: Atlas, values: Iterable[int]) -> tuple[int, ...]:
     return tuple((np.searchsorted(sorted(atlas.label_names), list(values)) + BACKGROUND + 1).tolist())
 
 
-def _exemplar(atlas: Atlas, subject: Member) -> Exemplar:
-    codes, view = encode(atlas.labels_of(subject), sorted(atlas.label_names)), Grid.placed(*subject.view)
+def _detail(atlas: Atlas) -> float:
+    return spacing_to_label(atlas.labels(), atlas.label_names)
+
+
+def _exemplar(atlas: Atlas, detail: Stored[float], subject: Member) -> Exemplar:
+    scan, labels = atlas.scan_of(subject), atlas.labels_of(subject)
+    image = subject.window.apply(reduced(scan, min(working_spacing(scan.grid), detail.load())))
+    if image.grid is not scan.grid:
+        labels = resample_labels(labels, image.grid)
+    codes, view = encode(labels, sorted(atlas.label_names)), Grid.placed(*subject.view)
     undrawn = _codes(atlas, subject.undrawn)
-    return Exemplar(atlas.image_of(subject), codes, atlas.mask_of(subject), view, atlas.to_template(subject), undrawn)
+    return Exemplar(image, codes, atlas.mask_of(subject), view, atlas.to_template(subject), undrawn)
 
 
 def _mirrored(atlas: Atlas, mirror: Stored[Transform], subject: Member, stored: Stored[Exemplar]) -> Exemplar:
@@ -210,12 +229,16 @@ def _stacked(rows: list[Stored[np.ndarray]]) -> np.ndarray:
 
 
 def _carry(
-    exemplars: list[Stored[Exemplar]], config: Config, manner: Manner | None, item: tuple[Stored[Placed | None], int]
+    exemplars: list[Stored[Exemplar]],
+    config: Config,
+    manner: Manner | None,
+    rough: bool,
+    item: tuple[Stored[Placed | None], int],
 ) -> Vote | None:
     scan, rank = item[0].load(), item[1]
     if scan is None or rank >= len(scan.subjects):  # Leaving a person out may leave fewer.
         return None
     try:
-        return carry(scan, exemplars[scan.subjects[rank]].load(), config, manner)
+        return carry(scan, exemplars[scan.subjects[rank]].load(), config, manner, rough=rough)
     except SCAN_FAULTS:
         return None

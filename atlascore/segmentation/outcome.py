@@ -6,7 +6,7 @@ import numpy as np
 
 from atlascore.evaluation.overlap import label_boxes
 from atlascore.fusion.votes import Vote, confidence_in, decode
-from atlascore.geometry import Grid, Image, LabelMap, resample_labels
+from atlascore.geometry import Grid, Image, LabelMap
 from atlascore.geometry.content import field_of_view
 from atlascore.geometry.grid import Box
 from atlascore.io.cohorts.finding import Source
@@ -20,7 +20,7 @@ from atlascore.segmentation import checks
 from atlascore.segmentation.arrival import Arrival
 from atlascore.segmentation.changes import Visit
 from atlascore.segmentation.deciding import Decision
-from atlascore.segmentation.files import Drawn
+from atlascore.segmentation.files import Drawn, on_view
 from atlascore.segmentation.library import Library
 from atlascore.segmentation.placing import Placed
 
@@ -46,7 +46,7 @@ def draw(library: Library, arrival: Arrival, scan: Placed, votes: list[Vote], de
     """Give the labels on the scan's own grid, with their confidence and boxes."""
     fused = decision.fused
     found = LabelMap(scan.grid, decode(fused.codes[0], library.values, library.wanted))
-    labels = resample_labels(found, arrival.view, linear=False)
+    labels = on_view(found, arrival.view)
     extents = label_boxes(labels)
     boxes = extents if library.config.segment.boxes == "fused" else _boxes_by_rule(library, scan, votes, arrival.view)
     return Drawn(
@@ -62,7 +62,8 @@ def draw(library: Library, arrival: Arrival, scan: Placed, votes: list[Vote], de
 def measure(library: Library, name: str, arrival: Arrival, scan: Placed, drawn: Drawn, flags: list[str]) -> Outcome:
     """Measure the structures, and add to `flags` whatever sets the scan apart from the atlas's subjects."""
     atlas, counts, inside = library.atlas, drawn.found.counts(), drawn.found.voxels > 0
-    volumes = {value: counts.get(value, 0) * arrival.view.voxel_volume for value in library.wanted}
+    written = drawn.labels.counts()
+    volumes = {value: written.get(value, 0) * arrival.view.voxel_volume for value in library.wanted}
     cohort, sure = atlas.volumes, drawn.confidence.voxels[inside]
     covered = library.region.load().share_within(field_of_view(arrival.image, arrival.view), arrival.from_template)
     is_flat_usual = library.config.input.flat_scans or any(LIKE_LABELS in subject.notes for subject in atlas.subjects)

@@ -82,7 +82,7 @@ class Placed:
     box: Box
     """The block of `image` that is segmented."""
     to_template: Transform
-    """From points of the scan to points of the template."""
+    """From points of the block to points of the template."""
     subjects: list[int]
     """Indices of the atlas's labelled subjects, the most like the scan first."""
     texture: np.ndarray

@@ -22,7 +22,7 @@ from atlascore.io.cohorts.sources import Source
 from atlascore.segmentation import checks
 from atlascore.segmentation.arrival import Arrival
 from atlascore.segmentation.changes import Visit
-from atlascore.segmentation.files import Drawn, write_segmented
+from atlascore.segmentation.files import Drawn, on_view, write_segmented
 from atlascore.segmentation.library import SCAN_FAULTS, Library
 from atlascore.segmentation.outcome import Outcome, measure
 from atlascore.segmentation.placing import Placed
@@ -123,7 +123,7 @@ def _box_on(grid: Grid, block: Grid, transform: Transform) -> Box:
 def _carried(drawn: Drawn, transform: Transform, block: Grid, view: Grid, config: Config) -> Drawn:
     back = transform.inverse()
     found = resample_labels(drawn.found, block, back)
-    labels = resample_labels(found, view, linear=False)
+    labels = on_view(found, view)
     extents = boxes = label_boxes(labels)
     if config.segment.boxes != "fused":
         corners = {value: drawn.labels.grid.cropped(box).corners() for value, box in drawn.boxes.items()}

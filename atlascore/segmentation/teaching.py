@@ -17,6 +17,7 @@ from atlascore.learning.correction import Correction
 from atlascore.learning.expectation import Expectation, signs_of
 from atlascore.learning.lessons import Lesson, scale_of
 from atlascore.learning.network import Examples, Network, train
+from atlascore.registration.diffeo import FINE_CELLS
 from atlascore.segmentation.deciding import corrected, evidence_of
 from atlascore.segmentation.leave_one_out import Voted, each_from_the_others, own_library, place_as_new
 from atlascore.segmentation.library import Library
@@ -24,13 +25,16 @@ from atlascore.segmentation.placing import Placed
 from atlascore.tasks import Runner, Stored
 
 _FOLDS = 3
-_EXAMPLES = 600_000
+_EXAMPLES, _VOXELS_PER_EXAMPLE = (150_000, 600_000), 10
+"""The fewest and the most to draw. Between those they follow the cohort's size, as the rest of a build's cost does."""
 _FEWEST_EXAMPLES = 5000
 _FEWEST_FOR_NETWORKS = 6
 _TRUST = 0.85
-_TRIAL_VOXELS, _TRIAL_SUBJECTS, _TRIAL_VOTERS = 3_000_000, (1, 8), 8
+_TRIAL_VOXELS, _TRIAL_SUBJECTS, _TRIAL_VOTERS = 2_000_000, (1, 6), 6
+_MOST_VOTERS = 10
+"""On a subject that is learned from. More would cost more, and teach the same."""
 _CROWDED_VOXELS, _CROWDED_SHARE = 600_000, 0.15
-_CLEAR_GAIN = 0.002  # Of Dice.
+_CLEAR_GAIN = 0.003  # Of Dice.
 
 
 @dataclass(frozen=True)
@@ -53,8 +57,17 @@ def teach(
     firsts = [atlas.labelled.index(scans[0]) for scans in people_of(atlas.labelled)]
     chosen = np.random.default_rng(config.seed).permutation(firsts)[:count].tolist()
     runner.expect("Learning: placing", 0.2 * share, count)
-    scans = dict(zip(chosen, runner.map("Learning: placing", partial(place_as_new, library), chosen), strict=True))
-    library = _in_manner(library, _best_manner(library, scans, runner, 0.12 * share))
+    library = replace(library, voters=min(library.voters, _MOST_VOTERS))
+    scans = dict(
+        zip(
+            chosen,
+            runner.map("Learning: placing", partial(place_as_new, library, searching=False), chosen),
+            strict=True,
+        )
+    )
+    voxels = runner.keep("Sizing the trials", partial(_block_size, next(iter(scans.values())))).load()
+    library = replace(library, rough=voxels <= FINE_CELLS)
+    library = _in_manner(library, _best_manner(library, scans, voxels, runner, 0.12 * share))
     stored = each_from_the_others(
         library, runner, "Learning from errors", 0.35 * share, scans, partial(_lesson, library)
     )
@@ -76,7 +89,12 @@ def teach(
         len(lessons) >= _FEWEST_FOR_NETWORKS
         and not runner.keep("Counting the borders", partial(_is_crowded, first)).load()
     ):
-        drawing = partial(_examples, library, correction, _EXAMPLES // len(lessons))
+        drawing = partial(
+            _examples,
+            library,
+            correction,
+            int(np.clip(voxels * len(lessons) // _VOXELS_PER_EXAMPLE, *_EXAMPLES)) // len(lessons),
+        )
         examples = runner.map("Drawing examples", drawing, list(enumerate(lessons.values())))
         trained = [
             n.load() for n in runner.map("Training the correction", partial(_network, library, examples), range(_FOLDS))
@@ -97,11 +115,12 @@ def _in_manner(library: Library, manner: Manner) -> Library:
     return replace(library, atlas=replace(library.atlas, manifest=manifest))
 
 
-def _best_manner(library: Library, scans: dict[int, Stored[Placed | None]], runner: Runner, share: float) -> Manner:
+def _best_manner(
+    library: Library, scans: dict[int, Stored[Placed | None]], voxels: int, runner: Runner, share: float
+) -> Manner:
     """Try each manner of refining on a few subjects. The usual one stays unless another is clearly better."""
     if library.config.preset == "fast" or len(scans) < _FEWEST_FOR_NETWORKS:
         return "usual"
-    voxels = runner.keep("Sizing the trials", partial(_block_size, next(iter(scans.values())))).load()
     some, means = dict(list(scans.items())[: np.clip(_TRIAL_VOXELS // voxels, *_TRIAL_SUBJECTS)]), {}
     for manner in MANNERS:
         trial = replace(_in_manner(library, manner), voters=min(library.voters, _TRIAL_VOTERS))
@@ -196,8 +215,9 @@ def _told(library: Library, dice: np.ndarray, runner: Runner) -> list[Section]:
         if len(own := column[~np.isnan(column)])
     ]
     text = (
-        f"{len(dice)} subjects were each segmented from the others, placed by their intensities alone and corrected "
-        f"without the help of their own labels. Their mean Dice is {mean:.3f}. Expect about that of scans like them."
+        f"{len(dice)} subjects were each segmented from the others, deformed anew by their intensities alone, and "
+        f"corrected without the help of their own labels. Their mean Dice is {mean:.3f}. Expect about that of scans "
+        "like them."
     )
     table = Table("Dice of each structure", ["label", "name", "subjects", "mean", "worst"], rows)
     return [Section("Leave-one-out accuracy", text, [table])]

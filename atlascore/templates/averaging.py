@@ -14,6 +14,10 @@ from atlascore.templates.cohort import Cohort, Subject
 
 _FINE_SHAPE_VOXELS = 30_000
 """On a larger grid the mean shape, which is smooth, is taken at every second voxel."""
+_SHARPENING = 0.7
+
+Target = tuple[Image, LabelMap]
+"""A prepared template and its core."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,15 @@ class Average:
             name: Layer(Average(Image(grid, own.voxels), own.known).filled().voxels, own.known) for name, own in layers
         }
         return Image(grid, values, channels)
+
+    def sharpened(self) -> Image:
+        """Fill the mean, and undo the blur of interpolating and averaging, which would grow from round to round."""
+        return self.filled().changed(_sharpened)
+
+
+def _sharpened(image: Image) -> np.ndarray:
+    detail = image.voxels - image.smoothed(image.grid.finest).voxels
+    return np.clip(image.voxels + _SHARPENING * detail, 0, 1.25)
 
 
 def core_of(coverage: Image, everyone: float) -> LabelMap:

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from atlascore.findings import Section
-from atlascore.geometry import Grid, Image, LabelMap, Transform, resample_covered, resample_labels
+from atlascore.geometry import Grid, Image, LabelMap, Transform, resample_covered
 from atlascore.geometry.content import field_of_view
-from atlascore.geometry.resampling import coverage
+from atlascore.geometry.resampling import coverage, kept_by
 from atlascore.registration.pairs import Pair
 from atlascore.tasks import Stored
 
@@ -51,7 +51,7 @@ class Subject:
         if self.view is not None:
             covered = coverage(field_of_view(own, self.view), grid, transform)
         if self.mask is not None:
-            covered &= resample_labels(self.mask.load(), grid, transform, linear=False).voxels > 0
+            covered &= kept_by(self.mask.load(), grid, transform)
         return image, covered
 
     def paired(self, fixed: Image, counted: np.ndarray, start: Transform | None, *, quick: bool = False) -> Pair:

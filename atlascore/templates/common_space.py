@@ -8,25 +8,26 @@ import numpy as np
 from atlascore.config import Config
 from atlascore.evaluation.doubts import placing_doubts, remarks, rival_doubts
 from atlascore.evaluation.misfits import misfits
-from atlascore.geometry import Grid, Image, LabelMap, Transform, resample
+from atlascore.geometry import Grid, LabelMap, Transform, resample
 from atlascore.geometry.grid import apply_matrix
+from atlascore.geometry.image import bounding_box
 from atlascore.geometry.pose import about, nearest_rotation, typical_rotation
+from atlascore.geometry.resampling import coverage, kept_by
 from atlascore.registration.engines import Engine
 from atlascore.registration.metrics import similarity
-from atlascore.registration.moments import counted
 from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import shrunk_to
 from atlascore.registration.starts import mass
 from atlascore.tasks import Deferred, Runner, Stored
-from atlascore.templates.averaging import Average, mean_image
+from atlascore.templates.averaging import Average, Target, mean_image
 from atlascore.templates.cohort import Cohort, Subject
 
 _SKETCH_VOXELS = 4000
 _COARSE_VOXELS = 150_000
 _UPRIGHT_WITHIN = np.cos(np.radians(10))
 _THICK = 1.5
+_FEW = 0.25  # Of the subjects.
 Fit = tuple[float, np.ndarray]
-Target = tuple[Image, LabelMap]
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ def _place(engine: Engine, reference: Subject, subject: Subject) -> _Placed:
     placement = engine.place(pair)
     start = placement.start or engine(pair)
     fixed, moving = (shrunk_to(image, _COARSE_VOXELS) for image in (pair.fixed, pair.moving))
-    score = similarity(fixed, moving, start, engine.config.metric, counted(pair.fixed_mask, fixed.grid))
+    score = similarity(fixed, moving, start, engine.config.metric, kept_by(pair.fixed_mask, fixed.grid))
     mask, names = placement.outline and placement.moving_mask(pair, start), (f"subject {reference.id}", "it")
     flags = placing_doubts(replace(placement, kept=(1, placement.kept[1])), names) or rival_doubts(placement, names)
     return _Placed(start.matrix, score, mask, placement.unlike, remarks(placement, names), flags)
@@ -157,7 +158,7 @@ def _mean_frame(matrices: list[np.ndarray], centre: np.ndarray) -> tuple[np.ndar
 def _grid_around(subjects: list[Subject], middle: np.ndarray, runner: Runner) -> Grid:
     """Take the scans' usual spacing and slicing, and span all their content with a margin."""
     found = _loaded(runner.map("Choosing the template's grid", partial(_outline, middle), subjects))
-    grids, nearest, outlines = zip(*found, strict=True)
+    scans, grids, nearest, outlines = zip(*found, strict=True)
     # Axes are matched to those of the most usual grid. Matched to the world's, oblique stacks would disagree.
     shapes = np.array([grid.axes / grid.spacing @ grid.axes.T for grid in grids])
     usual = grids[int(np.argmin([np.linalg.norm(shapes - own, axis=(1, 2)).sum() for own in shapes]))]
@@ -176,11 +177,21 @@ def _grid_around(subjects: list[Subject], middle: np.ndarray, runner: Runner) ->
     # One whole-body scan among heads must not blow up the grid.
     low, high = np.maximum(lows.min(0), low - (high - low) / 2), np.minimum(highs.max(0), high + (high - low) / 2)
     margin = np.ceil(2 + 0.02 * (high - low))
-    return frame.cropped(frame.box_around(apply_matrix(frame.to_world, [low, high]), margin))
+    grid = frame.cropped(frame.box_around(apply_matrix(frame.to_world, [low, high]), margin))
+    return _where_they_meet(grid, scans, subjects)
 
 
-def _outline(middle: np.ndarray, subject: Subject) -> tuple[Grid, np.ndarray, np.ndarray]:
-    """Give, in the common space, the scan's grid, its voxel nearest to `middle`, and points on its outline."""
+def _where_they_meet(grid: Grid, scans: tuple[Grid, ...], subjects: list[Subject]) -> Grid:
+    """Cut away the ends that few scans reach. The corners of some tilted stacks would treble the grid's depth."""
+    coarse = grid.coarsened(np.maximum(np.array(grid.shape) // 48, 1))
+    count = sum(coverage(own, coarse, subject.affine).astype(int) for own, subject in zip(scans, subjects, strict=True))
+    shared = coarse.cropped(bounding_box(np.asarray(count) >= _FEW * len(subjects)))
+    margin = np.ceil(1 + 0.04 * np.array(shared.shape) * shared.spacing / grid.spacing)
+    return grid.cropped(grid.clipped(grid.box_around(shared.corners(), margin)))
+
+
+def _outline(middle: np.ndarray, subject: Subject) -> tuple[Grid, Grid, np.ndarray, np.ndarray]:
+    """Give the scan's grid and, in the common space: that grid, its voxel nearest to `middle`, and its outline."""
     image, back = subject.image.load(), np.linalg.inv(subject.matrix)
     content = image.voxels > 0
     z, y = np.nonzero(content.any(2))
@@ -189,7 +200,12 @@ def _outline(middle: np.ndarray, subject: Subject) -> tuple[Grid, np.ndarray, np
     turned = replace(image.grid, axes=nearest_rotation(back[:3, :3]) @ image.grid.axes).reordered()
     directions = np.indices((5, 5, 5)).reshape(3, -1) - 2
     nearest = np.round(apply_matrix(image.grid.to_index @ subject.matrix, middle))
-    return turned, apply_matrix(back @ image.grid.to_world, nearest), points[np.unique((points @ directions).argmax(0))]
+    return (
+        image.grid,
+        turned,
+        apply_matrix(back @ image.grid.to_world, nearest),
+        points[np.unique((points @ directions).argmax(0))],
+    )
 
 
 def _placed(subjects: list[Subject], fits: list[Fit]) -> list[Subject]:

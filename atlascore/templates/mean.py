@@ -8,10 +8,10 @@ import numpy as np
 
 from atlascore.config import Config
 from atlascore.findings import Chart, Section, Series
-from atlascore.geometry import Image, LabelMap, Transform
+from atlascore.geometry import Transform
 from atlascore.registration.engines import Engine
 from atlascore.tasks import Held, Runner, Stored
-from atlascore.templates.averaging import Average, mean_image, recentre
+from atlascore.templates.averaging import Average, Target, mean_image, recentre
 from atlascore.templates.cohort import Alignment, Cohort, Subject
 
 
@@ -24,6 +24,7 @@ _EFFORTS = {"fast": _Effort(1, 1), "default": _Effort(24, 1), "best": _Effort(40
 _SETTLED, _SETTLED_SHARE = 1.5, 0.2
 """A change in percent of the intensity range, and as a share of the first, below which rough rounds may end."""
 _SETTLED_GAIN = 0.05
+_NO_SPREAD = 1e-3
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,6 @@ class Change:
     """Root mean square change, in percent of the intensity range."""
     gain: float
     """The share by which the subjects' spread about the template has fallen."""
-
-
-_NO_SPREAD = 1e-3
-_SHARPENING = 0.7
-Target = tuple[Image, LabelMap]
 
 
 def align(cohort: Cohort, engine: Engine, runner: Runner, config: Config) -> Alignment:
@@ -59,6 +55,7 @@ def align(cohort: Cohort, engine: Engine, runner: Runner, config: Config) -> Ali
         found = runner.map(f"{name}: registering", partial(register_to_target, engine, target, quick), items)
         runner.discard([target, *transforms])
         if last:
+            runner.discard([average])
             return Alignment(found, _DESCRIPTION.format(rounds=rounds), [_REFERENCE], _convergence(history))
         runner.expect(name, 0.2 * share, 3 * len(subjects) + 3)
         transforms = recentre(runner, f"{name}: shape", cohort, found)
@@ -78,14 +75,9 @@ def has_settled(history: list[Change]) -> bool:
 
 
 def sharpened_target(stored: Stored[Average]) -> Target:
-    """Undo the blur of interpolating and averaging, which would otherwise grow from round to round."""
+    """Give what subjects are registered to."""
     average = stored.load()
-    return average.filled().changed(_sharpened), average.core
-
-
-def _sharpened(image: Image) -> np.ndarray:
-    detail = image.voxels - image.smoothed(image.grid.finest).voxels
-    return np.clip(image.voxels + _SHARPENING * detail, 0, 1.25)
+    return average.sharpened(), average.core
 
 
 def register_to_target(

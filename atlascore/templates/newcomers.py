@@ -4,15 +4,14 @@ from dataclasses import dataclass, replace
 
 from atlascore.config import Config
 from atlascore.evaluation.doubts import Signs, doubts, remarks
-from atlascore.geometry import Image, LabelMap, Transform
+from atlascore.geometry import LabelMap, Transform
 from atlascore.registration.engines import Engine
 from atlascore.registration.metrics import fit_of
 from atlascore.tasks import Held, Stored
-from atlascore.templates.averaging import Average
+from atlascore.templates.averaging import Average, Target
 from atlascore.templates.cohort import Subject
-from atlascore.templates.mean import sharpened_target
 
-Template = Stored[tuple[Image, LabelMap]]
+Template = Stored[Target]
 """The prepared template and its core."""
 
 _NAMES = "the template", "the scan"
@@ -37,11 +36,13 @@ class Newcomer:
         return replace(subject, mask=None if self.mask is None else Held(self.mask), unlike=self.unlike)
 
 
-def join(template: Template, config: Config, subject: Subject) -> Newcomer:
-    """Place a subject on the template, and register it."""
+def join(template: Template, config: Config, subject: Subject, start: Transform | None = None) -> Newcomer:
+    """Place a subject on the template, and register it. From a `start`, that is done quickly and unchecked."""
     mean, core = template.load()
-    fixed, _ = sharpened_target(Held(Average(mean, core.voxels)))  # As the atlas's own subjects saw it.
-    engine, pair = Engine(config), subject.paired(fixed, core.voxels, None)
+    fixed = Average(mean, core.voxels).sharpened()  # As the atlas's own subjects saw it.
+    engine, pair = Engine(config), subject.paired(fixed, core.voxels, start)
+    if start is not None:
+        return Newcomer(engine(replace(pair, quick=True)), pair.moving_mask, False, subject.unlike, [], [])
     placement = engine.place(pair)
     transform = engine(placed := placement.on(pair))
     flags = doubts(Signs.of(placed, placement, transform), _NAMES, config, startable=False)

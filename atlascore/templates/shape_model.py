@@ -173,7 +173,7 @@ def _pictures(stored: Stored[_Frame], step: Stored[np.ndarray]) -> list[Picture]
         image = Image(grid, np.clip(frame.mean.voxels + deviations * texture, 0, 1))
         if deviations and change[_SHAPE].any():
             field = Field.from_millimetres(coarse, np.moveaxis(deviations * change[_SHAPE], 0, -1)).unfolded()
-            image = resample(image, grid, Transform.deformable(np.eye(4), field.inverted()))
+            image = resample(image, grid, Transform.of(field.inverted()))
         picture = section(image, caption=caption)
         pictures.append(replace(picture, pixels=picture.pixels.copy()))
     return pictures

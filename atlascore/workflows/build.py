@@ -71,7 +71,7 @@ def build(
             run.note(note)
         entries = take_in(sources, run, config)
         config = weighed(entries, run, config)
-        sizes = {entry.person or n: entry.grid.size for n, entry in enumerate(entries) if entry.labelled}
+        sizes = {entry.person or n: (entry.grid.size, entry.block) for n, entry in enumerate(entries) if entry.labelled}
         teachers = subjects_to_learn_from(list(sizes.values()), config)
         learning = _LEARNING_SHARE if teachers else 0
         run.reserve(1 - (1 - learning) * (0.7 if may_guide(entries, config) else 1))
@@ -89,6 +89,7 @@ def build(
         )
         run.expect("Saving the atlas", 0.11, 3 * len(entries) + len(alignment.maps) + 3)
         manifest, sections = assemble(folder, entries, run.digests, group.grid, alignment, names, run, config)
+        run.discard(alignment.transforms)
         manifest, gaps = survey(Atlas(folder, manifest), folder, run)
         sections += gaps
         if teachers and manifest.label_names:

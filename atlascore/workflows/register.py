@@ -12,19 +12,17 @@ from atlascore.evaluation.checks import overlap_table, registration_checks
 from atlascore.evaluation.doubts import Signs, doubts, remarks
 from atlascore.geometry import Image, Transform, resample, resample_covered, resample_labels
 from atlascore.geometry.pose import fitted_to_points, rigid_part
-from atlascore.geometry.resampling import coverage
+from atlascore.geometry.resampling import coverage, kept_by
 from atlascore.intake import Trimmed, read_all
 from atlascore.io.cohorts.finding import Source, cohort_label_names, source_files, source_of
 from atlascore.io.cohorts.structure_files import with_structures
 from atlascore.io.files import PathLike
 from atlascore.io.images.volumes import write_image
 from atlascore.io.in_memory import ImageLike, taking_images
-from atlascore.io.transforms.foreign import read_any_transform, transform_file
 from atlascore.io.transforms.hdf5 import write_both_ways
 from atlascore.io.transforms.landmarks import is_landmark_table, read_landmarks
 from atlascore.registration.engines import Engine
 from atlascore.registration.metrics import fit_of
-from atlascore.registration.moments import counted
 from atlascore.registration.onwards import field_grid
 from atlascore.registration.pairs import Pair
 from atlascore.report.methods import Methods
@@ -61,6 +59,8 @@ def register(
     sources, notes = with_structures(sources, config.input, partial(cohort_label_names, fixed, config.input))
     inputs = dict(zip(("fixed", "moving"), map(source_files, sources), strict=True))
     if initial is not None:
+        from atlascore.io.transforms.foreign import transform_file
+
         inputs["initial"] = [transform_file(initial)]
     with open_run(out, "register", inputs, config, progress) as run:
         if not run.finished:
@@ -78,7 +78,7 @@ def register(
             pair = placement.on(pair)
             found = run.keep("Registering", partial(Engine(config), pair))
             run.expect("Inverting and checking", 0.12, 1)
-            transform, names = found.load().finished(pair.fixed.grid), ("the fixed scan", "the moving scan")
+            transform, names = found.load().finished(scans[0].image.grid), ("the fixed scan", "the moving scan")
             for note in remarks(placement, names):
                 run.note(note)
             flags = doubts(Signs.of(pair, placement, transform), names, config)
@@ -100,6 +100,8 @@ def _source(image: PathLike, labels: PathLike | None, mask: PathLike | None) -> 
 
 def _start(initial: PathLike, scans: list[Trimmed], pair: Pair, runner: Runner, config: Config) -> Transform:
     """Read the user's start. Engine rigid takes no change of size from it, and a linear engine no deformation."""
+    from atlascore.io.transforms.foreign import read_any_transform, transform_file
+
     path, grid, engine = transform_file(initial), pair.fixed.grid, Engine(config)
     rigid = config.engine in ("rigid", "midsagittal")
     if is_landmark_table(path, config.input.encoding):
@@ -152,9 +154,8 @@ def _write_report(
     grid = pair.fixed.grid
     warped, covered = resample_covered(pair.moving, grid, transform)
     warped = Image(grid, warped.voxels * covered)
-    wanted = counted(pair.fixed_mask, grid)
-    if pair.moving_mask is not None:
-        covered &= resample_labels(pair.moving_mask, grid, transform, linear=False).voxels > 0
+    wanted = kept_by(pair.fixed_mask, grid)
+    covered &= kept_by(pair.moving_mask, grid, transform)
     fit, share = fit_of(pair.fixed, warped, wanted, covered, config.metric, unlike=pair.unlike)
     if transform.repaired_folds:
         runner.note(f"The engine repaired {transform.repaired_folds} folded cells.")

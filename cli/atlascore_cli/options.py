@@ -58,6 +58,13 @@ class Shared:
     changes: dict[str, Any]
     progress: Display
 
+    def expect_many_tasks(self) -> None:
+        """Have a helper process load on a second core meanwhile, unless the flags say where work is to be done."""
+        if "scheduler" not in self.changes and self.changes.get("jobs") not in (1, "1"):
+            from atlascore.runner.helpers import start_early
+
+            start_early()
+
     def config(self, **flags: Any) -> "Config":
         """Give the settings: the defaults, then `--config`, then `--set`, then those of `flags` that were given."""
         config = atlascore.Config.load(self.file) if self.file else atlascore.Config()

@@ -9,6 +9,7 @@ def tune_process() -> None:
     """Set up the libraries' threads, the garbage collector and the allocator, before anything large is loaded."""
     # Runs limit these libraries anyway. Saying so before they load spares them starting a thread per core.
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", VECLIB_MAXIMUM_THREADS="1")
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # Looking for them reads every package's metadata.
     gc.set_threshold(200_000, 20, 20)  # Loading makes many objects and no garbage; arrays are freed without it.
     _keep_freed_memory()
 

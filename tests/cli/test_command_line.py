@@ -12,6 +12,7 @@ import atlascore
 from atlascore import Config, Progress
 from atlascore.evaluation.overlap import mean_dice
 from atlascore.io.images.volumes import read_labels
+from atlascore.kernels import machine
 from atlascore_cli import options
 from atlascore_cli.display import Bar, Outcome, time_left
 from atlascore_cli.main import app
@@ -172,3 +173,13 @@ def test_a_file_flag_given_twice_warns_and_the_last_counts(build_with, tmp_path)
     assert (said.exit_code, said.stdout) == (0, "Atlas: second\n")
     assert re.findall(r"Warning: (\S+) was given 2 times", said.stderr) == ["--out", "--config"]
     assert "Warning" not in run("build", "scans", "-o", "first").stderr
+
+
+def test_once_compiled_a_registration_loads_neither_numba_nor_itk(cohort_2d, tmp_path):
+    if not machine.is_usable():
+        pytest.skip("machine code is loaded directly on Linux for x86-64 only")
+    program = "import sys, atlascore; atlascore.register(*sys.argv[1:]); print(*sys.modules)"
+    pair = sorted((cohort_2d / "images").iterdir())[:2]
+    for name in ("first", "second"):
+        said = subprocess.check_output([sys.executable, "-c", program, *pair, tmp_path / name], text=True)
+    assert not {"numba", "SimpleITK", "scipy"} & set(said.split())

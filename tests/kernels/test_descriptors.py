@@ -26,6 +26,8 @@ def test_cell_costs_equal_a_slow_count(cell):
     fixed, moving = (random.integers(0, 9, shape).astype(np.uint64) for shape in ((2, 6, 9), (3, 8, 11)))
     partners = np.stack([moving[z : z + 2, y : y + 6, x : x + 9] for z, y, x in offsets])
     known = (partners > 0) & (fixed > 0)
+    if cell[0] > 1 and cell[1] > 1:
+        known &= np.indices(fixed.shape)[:2].sum(0) % 2 == 0
     blocks = -1, 2 // cell[0], cell[0], 6 // cell[1], cell[1], 9 // cell[2], cell[2]
     bits, pairs = (part.reshape(blocks).sum((2, 4, 6)) for part in (np.bitwise_count(partners ^ fixed) * known, known))
     expected = bits - pairs * bits.sum(0) / np.maximum(pairs.sum(0), 1)

@@ -108,9 +108,10 @@ def test_round_trips_start_from_the_nearest_voxel_and_count_in_voxels():
     start = points = (np.rint(2 * np.indices(there.shape[1:]) - 4.3) + 4.3) / 2
     for field in (there, back):
         points = points + [ndimage.map_coordinates(part, points, order=1, mode="nearest") for part in field]
-    np.testing.assert_allclose(
-        inverses.round_trips(there, back, to_voxels), 4 * ((points - start) ** 2).sum(0), atol=1e-4
-    )
+    for box in (np.s_[0:5, 0:6, 0:11], np.s_[1:4, 2:5, 1:10], np.s_[2:3, 0:6, 4:7]):
+        expected = np.zeros(there.shape[1:])
+        expected[box] = 4 * ((points - start) ** 2).sum(0)[box]
+        np.testing.assert_allclose(inverses.round_trips(there, back, to_voxels, box), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("shape", [(31, 37), (9, 14, 19)])

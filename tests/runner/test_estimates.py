@@ -2,10 +2,10 @@ import shutil
 import threading
 from types import SimpleNamespace
 
-import numba
 import pytest
 
 from atlascore import Config
+from atlascore.kernels import compiler
 from atlascore.runner import resources
 from atlascore.runner import run as runs
 from atlascore.runner.clock import Clock
@@ -87,7 +87,7 @@ def test_compiling_is_announced_once_and_compiled_code_is_not():
         return 2 * number
 
     double.__module__ = "atlascore.kernels"
-    kernel, first, second = numba.njit(double), [], []
+    kernel, first, second = compiler.dispatcher(double), [], []
     with announcing_compilation(Clock(first.append)):
         kernel(1), kernel(1.0)
     with announcing_compilation(Clock(second.append)):

@@ -6,12 +6,12 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-import numba
 import psutil
 import pytest
 
 import atlascore
 from atlascore import Config, InputError, runner
+from atlascore.kernels import compiler
 from atlascore.kernels.jit import using_cores
 from atlascore.phantom import write_phantoms
 from atlascore.runner.helpers import Helpers
@@ -34,7 +34,11 @@ def die_unless(process_id, path):
 
 
 def compile_and_sign(path):
-    numba.njit(lambda: 1)()
+    def one():
+        return 1
+
+    one.__module__ = "atlascore.kernels"
+    compiler.dispatcher(one)()
     sign(path)
 
 

@@ -285,8 +285,9 @@ def test_the_expected_dice_is_near_the_true_one_and_in_the_report(run, truth):
 
 
 def test_a_build_learns_from_as_many_scans_as_it_can_afford():
-    crops, brains = [60_000] * 100, [4_000_000] * 15
+    crops, brains = [(60_000, 20_000)] * 100, [(4_000_000, 3_500_000)] * 15
     assert [subjects_to_learn_from(sizes, Config()) for sizes in (crops, crops[:3], crops[:2], brains)] == [40, 3, 0, 4]
+    assert subjects_to_learn_from([(4_000_000, 100_000)] * 15, Config()) == 13
     assert subjects_to_learn_from(crops, Config(engine="affine")) == 0
 
 

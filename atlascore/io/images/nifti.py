@@ -20,6 +20,7 @@ from atlascore.geometry import Grid
 from atlascore.geometry.pose import nearest_rotation
 from atlascore.io.files import check_voxel_count
 from atlascore.io.raw import (
+    RAS_TO_LPS,
     SKEW_TOLERANCE,
     Channels,
     Raw,
@@ -66,7 +67,6 @@ _COLOUR_TYPES = {128: "3u1", 2304: "4u1"}
 _UNITS = {1: ("metres", 1e3), 3: ("micrometres", 1e-3)}
 _TIME_UNITS: dict[int, Any] = {0: "", 8: "s", 16: "ms", 24: "us"}
 _SCANNER, _VECTOR = 1, 1007
-_FLIP_RAS_LPS = np.diag([-1.0, -1, 1, 1])
 _REVERSED_AXES = [2, 1, 0, 3]
 _DEFLATE_BEST_RATIO = 1032
 _CHUNK = 2**20
@@ -103,7 +103,7 @@ def write_nifti(path: Path, grid: Grid, voxels: np.ndarray, channels: Channels |
     """Write NIfTI-1 with both forms, gzipped if the name ends in .gz. Equal input gives equal bytes."""
     if (longest := max(voxels.shape)) >= 2**15:
         raise InputError(f"NIfTI cannot hold {longest} voxels along one axis. Shrink the image, or write NRRD.")
-    matrix = (_FLIP_RAS_LPS @ grid.to_world)[:3, _REVERSED_AXES]
+    matrix = (RAS_TO_LPS @ grid.to_world)[:3, _REVERSED_AXES]
     rotation = nearest_rotation(matrix[:, :3] / grid.spacing[::-1])
     handedness = np.sign(np.linalg.det(rotation))
     header = np.zeros((), _HEADERS[348])
@@ -201,10 +201,10 @@ def _placement(
     spacing[spacing == 0] = 1
     matrices = {}
     if header["sform_code"] > 0:
-        matrices["sform"] = _FLIP_RAS_LPS[:3, :3] @ header["srow"]
+        matrices["sform"] = RAS_TO_LPS[:3, :3] @ header["srow"]
     if header["qform_code"] > 0:
         steps = spacing * [1, 1, -1 if header["pixdim"][0] < 0 else 1]
-        matrices["qform"] = _FLIP_RAS_LPS[:3, :3] @ np.c_[_rotation(header["quatern"]) * steps, header["qoffset"]]
+        matrices["qform"] = RAS_TO_LPS[:3, :3] @ np.c_[_rotation(header["quatern"]) * steps, header["qoffset"]]
     if not matrices:
         matrices["spacing"] = np.c_[np.diag(spacing), np.zeros(3)]
         if 1 not in shape:

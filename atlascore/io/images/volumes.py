@@ -71,6 +71,13 @@ def write_image(volume: Image | LabelMap, path: str | os.PathLike[str]) -> None:
     write_raw(Raw(volume.voxels.astype(np.uint8) if small else volume.voxels, volume.grid), Path(path))
 
 
+def write_compactly(image: Image, path: Path) -> None:
+    """Write a scan exactly, as 16-bit integers if that is what its values are."""
+    with np.errstate(invalid="ignore"):
+        whole = image.voxels.astype(np.int16)
+    write_raw(Raw(whole if (whole == image.voxels).all() else image.voxels, image.grid), path)
+
+
 def write_raw(raw: Raw, path: Path) -> None:
     """Write voxels in their own type, as far as the format allows, and with their channels."""
     ending, voxels = check_writable(path, raw.grid, raw.channels), raw.voxels

@@ -1,26 +1,34 @@
 """Transform files in ITK's HDF5 layout, which SimpleITK, ANTs and Slicer all read.
 
-They are written with h5py because ITK's own writer holds fields as float64 and compresses them, which takes longer
-than the registration.
+They are written with h5py because ITK's own writer holds fields as float64 and compresses them slowly, which takes
+longer than the registration.
 """
 
 from pathlib import Path
 
 import h5py
 import numpy as np
+from isal import isal_zlib
 
 from atlascore.errors import InputError
 from atlascore.geometry import Field, Grid, Transform
 from atlascore.io.files import atomic, check_voxel_count, reading
 
+_STEPS_PER_NODE = 32, 128, 1024
+"""A compact field is rounded to about one of so many parts of its finest spacing: the first that folds nothing."""
+_CHUNK = 2**20  # Numbers.
 
-def write_transform(transform: Transform, path: Path, ndim: int) -> None:
-    """Write one self-contained file. A field must be sealed, as `Transform.finished` leaves it."""
+
+def write_transform(transform: Transform, path: Path, ndim: int, *, compact: bool = False) -> None:
+    """Write one self-contained file. A field must be sealed, as `Transform.finished` leaves it.
+
+    With `compact` the field is rounded and compressed, to about a seventh.
+    """
     if transform.field is None:
         parts = [_affine_part(transform.matrix, ndim)]
     else:
         # ITK applies the last part first.
-        parts = [("CompositeTransform", np.zeros(0), np.zeros(0)), _field_part(transform.field)]
+        parts = [("CompositeTransform", np.zeros(0), np.zeros(0)), _field_part(transform.field, compact=compact)]
         if not np.array_equal(transform.after, np.eye(4)):
             parts.insert(1, _affine_part(transform.after, ndim))
         if not np.array_equal(transform.before, np.eye(4)):
@@ -33,13 +41,24 @@ def write_transform(transform: Transform, path: Path, ndim: int) -> None:
                 "TransformType", data=[f"{kind}_double_{ndim}_{ndim}"], dtype=h5py.string_dtype("ascii")
             )
             if parameters.size:
-                group["TransformFixedParameters"], group["TransformParameters"] = fixed, parameters
+                group["TransformFixedParameters"] = fixed
+                if compact and kind == "DisplacementFieldTransform":
+                    _write_compressed(group, "TransformParameters", parameters)
+                else:
+                    group["TransformParameters"] = parameters
 
 
-def write_both_ways(transform: Transform, folder: Path, space: str, ndim: int) -> None:
+def write_both_ways(transform: Transform, folder: Path, space: str, ndim: int, *, compact: bool = False) -> None:
     """Write `to_SPACE.h5`, which brings images onto the transform's fixed space, and `from_SPACE.h5`."""
-    write_transform(transform, folder / f"to_{space}.h5", ndim)
-    write_transform(transform.inverse(), folder / f"from_{space}.h5", ndim)
+    write_transform(transform, folder / f"to_{space}.h5", ndim, compact=compact)
+    write_transform(transform.inverse(), folder / f"from_{space}.h5", ndim, compact=compact)
+
+
+def as_written(transform: Transform) -> Transform:
+    """Give the transform that a compact file of this one holds."""
+    if (field := transform.field) is None:
+        return transform
+    return Transform(transform.before, Field.from_millimetres(field.grid, _rounded(field)), transform.after)
 
 
 def read_transform(path: Path) -> Transform:
@@ -59,7 +78,7 @@ def read_transform(path: Path) -> Transform:
                         before = before @ _read_affine(group, int(ndim))
                     elif kind != "CompositeTransform":
                         raise ValueError(kind)
-        except (OSError, KeyError, ValueError):
+        except (OSError, KeyError, ValueError, RuntimeError, isal_zlib.error):  # type: ignore[misc]  # Its stubs.
             raise InputError(f"{path} is damaged, or is not a transform that atlascore wrote. Copy it again.") from None
     return Transform(before, field, after)
 
@@ -78,9 +97,43 @@ def _affine_part(matrix: np.ndarray, ndim: int) -> tuple[str, np.ndarray, np.nda
     return "AffineTransform", np.zeros(ndim), np.r_[matrix[:ndim, :ndim].ravel(), matrix[:ndim, 3]]
 
 
-def _field_part(field: Field) -> tuple[str, np.ndarray, np.ndarray]:
-    vectors = field.millimetres()[..., : field.grid.ndim]
+def _field_part(field: Field, *, compact: bool) -> tuple[str, np.ndarray, np.ndarray]:
+    vectors = (_rounded(field) if compact else field.millimetres())[..., : field.grid.ndim]
     return "DisplacementFieldTransform", np.concatenate(field.grid.placement()), vectors.ravel()
+
+
+def _rounded(field: Field) -> np.ndarray:
+    """Give the vectors as multiples of a power of two, so that most of their bits are zero."""
+    vectors = field.millimetres()
+    for steps in _STEPS_PER_NODE:
+        step = np.float32(2 ** np.floor(np.log2(field.grid.finest / steps) + 0.01))
+        rounded = np.rint(vectors / step) * step + np.float32(0)  # The sum turns -0 into 0.
+        if not Field.from_millimetres(field.grid, rounded).folds():
+            return rounded
+    return vectors
+
+
+def _write_compressed(group: h5py.Group, name: str, values: np.ndarray) -> None:
+    """Use HDF5's built-in filters shuffle and deflate. Applied here, they are faster and leave Python's lock free."""
+    size = -(-len(values) // -(-len(values) // _CHUNK))
+    data = group.create_dataset(name, values.shape, "<f4", chunks=(size,), shuffle=True, compression="gzip")
+    for start in range(0, len(values), size):
+        chunk = np.zeros(size, "<f4")
+        chunk[: len(values) - start] = values[start : start + size]
+        data.id.write_direct_chunk((start,), isal_zlib.compress(chunk.view(np.uint8).reshape(-1, 4).T.copy(), 2))
+
+
+def _numbers(data: h5py.Dataset) -> np.ndarray:
+    """Read a list of numbers. What `_write_compressed` wrote is unpacked here, in a third of HDF5's own time."""
+    if not (data.shuffle and data.compression == "gzip" and data.dtype == "<f4" and not data.fletcher32):
+        return data[:]
+    starts = range(0, data.size, data.chunks[0])
+    values = np.empty((len(starts), data.chunks[0], 4), np.uint8)
+    for chunk, start in zip(values, starts, strict=True):
+        planes = np.frombuffer(isal_zlib.decompress(data.id.read_direct_chunk((start,))[1]), np.uint8).reshape(4, -1)
+        for number, plane in enumerate(planes):
+            chunk[:, number] = plane
+    return values.reshape(-1).view("<f4")[: data.size]
 
 
 def _read_affine(group: h5py.Group, ndim: int) -> np.ndarray:
@@ -95,5 +148,5 @@ def _read_field(path: Path, group: h5py.Group, ndim: int) -> Field:
     check_voxel_count(path, grid.shape)
     if group["TransformParameters"].size != ndim * grid.size:
         raise ValueError("the field does not fit its grid")
-    vectors = group["TransformParameters"][:].reshape(*grid.shape, ndim)
+    vectors = _numbers(group["TransformParameters"]).reshape(*grid.shape, ndim)
     return Field.from_millimetres(grid, vectors if ndim == 3 else np.pad(vectors, [(0, 0)] * 3 + [(0, 1)]))

@@ -18,6 +18,7 @@ def build(
     shared: Shared,
 ) -> Outcome:
     """Build an atlas from a cohort of scans, or from one template with --labels FILE."""
+    shared.expect_many_tasks()
     config = shared.config(method=method, engine=engine, preset=preset)
     folder = atlascore.build(
         cohort, out, labels=labels, masks=masks, channels=channels_of(channel), config=config, progress=shared.progress

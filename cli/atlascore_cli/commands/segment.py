@@ -24,6 +24,7 @@ def segment(
     shared: Shared,
 ) -> Outcome:
     """Label new scans with an atlas."""
+    shared.expect_many_tasks()
     config = shared.config(fusion=fusion, engine=engine, preset=preset)
     result = atlascore.segment(
         scans, atlas, out, channels=channels_of(channel), config=config, progress=shared.progress
