@@ -7,7 +7,7 @@ import numpy as np
 
 from atlascore.config import Config
 from atlascore.config.core import DiffeoSettings
-from atlascore.geometry import Field, Transform
+from atlascore.geometry import Field, Grid, Transform
 from atlascore.kernels import filters, steps
 from atlascore.kernels.jit import side_by_side
 from atlascore.registration.channels import shared_channels
@@ -16,7 +16,7 @@ from atlascore.registration.metrics import Metric, metrics_for
 from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import channel_pyramid, pyramid
 
-_ITERATIONS = {"fast": [8, 8, 4], "default": [12, 15, 9], "best": [24, 24, 20]}
+_ITERATIONS = {"fast": [8, 8, 4], "default": [18, 17, 9], "best": [28, 28, 20]}
 FINE_CELLS = 200_000
 """On a level of more voxels the field has a node for every second one, which costs an eighth and fits as well."""
 _HUGE = 1_500_000
@@ -26,14 +26,14 @@ _MEMORY = 0.95
 _MOMENTUM = 0.5
 """Share of a step that the next repeats. Half as many steps then go as far, and each is followed by more smoothing."""
 _DETAILED, _CUBIC = 1_000_000, 1.25
-_SUPPLE_FIELD, _SUPPLE_GRADIENT = 0.65, 1.3
-"""Factors on the sigmas for a finest level of more voxels than that, and nearly cubic ones. Such scans show folds and
-small structures in every direction, which are worth following. Smaller or thicker ones only fit worse for it."""
+_SUPPLE_IF_DETAILED, _SUPPLE_IF_SMALL = [(0.62, 1.3), (0.8, 1.4)], [(0.8, 1.1)]
+"""Factors on the field's and the gradient's sigma, from the finest level up, where voxels are nearly cubes. Scans of
+many voxels show folds worth following, and small ones have a node at every voxel. Thick slices only fit worse for it."""
 _DISAGREEMENT = 2
 """Leaps that end within this many voxels of the small steps have found nothing new, and are less regular."""
 _NEARLY_AS_GOOD = 0.95
 """Small steps are better at raising the metric, even in the wrong place, so leaps need only come near their score."""
-_LAST_STEP = 0.25
+_LAST_STEP = 0.3
 """Steps shrink to this share of their length. Any shorter, and the smoothing would undo more than they add."""
 
 Term = tuple[float, Metric]
@@ -62,19 +62,11 @@ def register(pair: Pair, config: Config) -> Transform:
         )
         return [(weight, kind(level, coarse=coarse)) for weight, level in images for kind in kinds]
 
-    def settings(number: int) -> DiffeoSettings:
-        own, grid = config.diffeo, levels[number].fixed.grid
-        detailed = grid.size > _DETAILED and grid.spacing.max() < _CUBIC * grid.finest
-        if not detailed or number < len(levels) - 1 or own != DiffeoSettings():
-            return own
-        return DiffeoSettings(
-            field_sigma=_SUPPLE_FIELD * own.field_sigma, gradient_sigma=_SUPPLE_GRADIENT * own.gradient_sigma
-        )
-
     def climbed(transform: Transform, numbers: range) -> Transform:
         for number in numbers:
             if counts[number] > 0:
-                transform = _ascended(terms(number), transform, counts[number], settings(number))
+                settings = _suited(config.diffeo, levels[-1].fixed.grid, len(levels) - 1 - number)
+                transform = _ascended(terms(number), transform, counts[number], settings)
         return transform
 
     if transform.field is not None:
@@ -97,6 +89,15 @@ def register(pair: Pair, config: Config) -> Transform:
         other = other if pair.quick else leapt(_midway(other, leapt(found)))
         found = other if score(other) > _NEARLY_AS_GOOD * score(found) else found
     return climbed(found, range(last + 1, len(levels)))
+
+
+def _suited(settings: DiffeoSettings, finest: Grid, halvings: int) -> DiffeoSettings:
+    """Give the settings for the level that lies so many halvings above the finest. The user's own stay as they are."""
+    if settings != DiffeoSettings() or finest.spacing[finest.spatial].max() >= _CUBIC * finest.finest:
+        return settings
+    factors = _SUPPLE_IF_DETAILED if finest.size > _DETAILED else _SUPPLE_IF_SMALL if finest.size <= FINE_CELLS else []
+    field, gradient = factors[halvings] if halvings < len(factors) else (1, 1)
+    return DiffeoSettings(field_sigma=field * settings.field_sigma, gradient_sigma=gradient * settings.gradient_sigma)
 
 
 def _apart(one: Transform, other: Transform) -> float:
