@@ -45,7 +45,7 @@ def tissue_scores(maps: Iterable[LabelMap], names: Sequence[str]) -> dict[str, f
     maps = list(maps)
     votes = Votes.none(maps[0].grid)
     for labels in maps:
-        votes = votes.plus(labels, np.ones(labels.grid.shape, bool))
+        votes = votes.plus([(labels, np.ones(labels.grid.shape, bool))])
     found = agreement(maps, votes.most_probable()[0], *votes.ranked(len(maps)))
     overlaps = {name: round(100 * found.jaccard_by_label[value], 1) for value, name in enumerate(names, 1)}
     return overlaps | {"entropy": round(found.entropy, 3)}

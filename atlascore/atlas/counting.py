@@ -1,6 +1,6 @@
 """Who counts how much in an atlas's averages: each person once and, in a symmetric atlas, with their mirror image."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -23,14 +23,18 @@ def once_each(entries: Sequence[Entry], warped: Sequence[Stored[Warped]], *, sym
 
 def votes_of(grid: Grid, people: Iterable[list[tuple[LabelMap, np.ndarray]]], partners: Mapping[int, int]) -> Votes:
     """Count a vote per person, from their label maps and what those cover. With `partners`, count its mirror too."""
-    votes = Votes.none(grid)
+    return Votes.none(grid).plus(_ballots(people, partners))
+
+
+def _ballots(
+    people: Iterable[list[tuple[LabelMap, np.ndarray]]], partners: Mapping[int, int]
+) -> Iterator[tuple[LabelMap, np.ndarray]]:
     for drawn in people:
         labels = majority_of(drawn) if len(drawn) > 1 else drawn[0][0]
         covered = np.logical_or.reduce([own for _, own in drawn])
-        votes = votes.plus(labels, covered)
+        yield labels, covered
         if partners:
-            votes = votes.plus(mirrored_labels(labels, partners), np.flip(covered, -1))
-    return votes
+            yield mirrored_labels(labels, partners), np.flip(covered, -1)
 
 
 def _merged(group: list[Stored[Warped]]) -> Warped:

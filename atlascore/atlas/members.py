@@ -71,14 +71,14 @@ def save_member(
     mask = entry.subject.load_mask()
     if mask is not None and not mask.grid.same_as(scan.image.grid):
         mask = resample_labels(mask, scan.image.grid, linear=False)
-    write_both_ways(transform, home, "template", grid.ndim, compact=True)
+    write_both_ways(transform, home, "template", grid.ndim, voxel=grid.finest)
     write_compactly(scan.image, home / "image.nii.gz")
     for name, volume in (("labels", scan.labels), ("mask", mask)):
         if volume is not None:
             write_image(volume, home / f"{name}.nii.gz")
     if config.output.log_jacobians:
         write_image(log_jacobian(transform, grid), home / "log_jacobian.nii.gz")
-    transform = as_written(transform)
+    transform = as_written(transform, grid.finest)
     shown, window = (scan.image, scan.window) if entry.stand_in is None else (entry.stand_in.load(), Window(0, 1))
     shown = reduced(shown, working_spacing(shown.grid))
     image, covered = (

@@ -81,7 +81,7 @@ def _parts(scan: Scan, window: Window, known: dict[int, LabelName], config: Conf
         Content.of(scan.image).image,
         window,
         LabelMap(grid, covered),
-        Votes.none(grid).plus(scan.labels, covered),
+        Votes.none(grid).plus([(scan.labels, covered)]),
         named(counts, scan.label_names | known),
         Norms(size=grid.placement()[0], volumes=volumes),
         config,

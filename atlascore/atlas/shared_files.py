@@ -41,10 +41,8 @@ def write_template(
 
 def write_labels(folder: Path, votes: Votes, more: Sequence[Stored[Warped]]) -> tuple[Votes, LabelMap]:
     """Add subjects to the votes, and write those with the most probable label and its probability."""
-    for stored in more:
-        warped = stored.load()
-        if warped.labels is not None:
-            votes = votes.plus(warped.labels, warped.covered)
+    subjects = (stored.load() for stored in more)
+    votes = votes.plus((own.labels, own.covered) for own in subjects if own.labels is not None)
     labels, probability = votes.most_probable()
     write_votes(votes, folder / "probabilities.npz")
     write_image(labels, folder / "labels.nii.gz")

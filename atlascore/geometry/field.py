@@ -120,7 +120,7 @@ class Field:
             if np.count_nonzero(astray := squares > 1) <= _ASTRAY_SHARES[attempt > 0] * astray[box].size:
                 break
             taps = filters.gaussian_taps((0.65 + 0.4 * attempt) * self.grid.spatial)
-            weight = np.minimum((1.3 + attempt) * filters.convolve(np.sqrt(squares) * astray, taps), 1)
+            weight = np.minimum((1 + attempt) * filters.convolve(np.sqrt(squares) * astray, taps), 1)
             shifts = field.shifts.copy()
             shifts[inner] += (weight * (filters.convolve(shifts, taps) - shifts))[inner]
             field = Field(self.grid, shifts).unfolded(border=_BORDER)

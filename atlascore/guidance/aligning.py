@@ -23,7 +23,7 @@ from atlascore.templates.mean import sharpened_target
 from atlascore.templates.probabilities import Votes
 
 ROUNDS = 2
-_LAST_STEPS = [7, 6]  # At half and at full resolution. The first round has done most of the work.
+_LAST_STEPS = [7, 4]  # At half and at full resolution. The first round has done most of the work.
 _ROOM = 4  # Voxels around the block.
 _WELL_PLACED, _LOST, _FAR_BETTER = 0.65, 0.5, 0.1  # Dice with the most probable labels.
 _LABEL_WEIGHT = 1.0  # Of a voxel's drawings against its intensity.
@@ -171,10 +171,7 @@ def _on_template(grid: Grid, item: Labelled) -> tuple[LabelMap, np.ndarray]:
 
 
 def _goal(average: Stored[Average], warped: list[Stored[tuple[LabelMap, np.ndarray]]]) -> Goal:
-    votes = Votes.none(average.load().image.grid)
-    for stored in warped:
-        votes = votes.plus(*stored.load())
-    return Goal.of(average, votes)
+    return Goal.of(average, Votes.none(average.load().image.grid).plus(stored.load() for stored in warped))
 
 
 def _cropped(votes: Votes, box: Box) -> Votes:

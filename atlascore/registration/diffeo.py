@@ -16,7 +16,7 @@ from atlascore.registration.metrics import Metric, metrics_for
 from atlascore.registration.pairs import Pair
 from atlascore.registration.pyramid import channel_pyramid, pyramid
 
-_ITERATIONS = {"fast": [8, 8, 4], "default": [18, 17, 9], "best": [28, 28, 20]}
+_ITERATIONS = {"fast": [8, 8, 4], "default": [18, 18, 10], "best": [28, 28, 20]}
 FINE_CELLS = 200_000
 """On a level of more voxels the field has a node for every second one, which costs an eighth and fits as well."""
 _HUGE = 1_500_000

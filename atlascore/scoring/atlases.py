@@ -145,10 +145,7 @@ def _align(atlas: Atlas, grid: Grid, config: Config, item: tuple[Member, Source 
 
 
 def _count(grid: Grid, aligned: Sequence[Stored[_Aligned]]) -> Votes:
-    votes = Votes.none(grid)
-    for stored in aligned:
-        votes = votes.plus(*stored.load())
-    return votes
+    return Votes.none(grid).plus(stored.load() for stored in aligned)
 
 
 def _most_probable(votes: Stored[Votes]) -> LabelMap:

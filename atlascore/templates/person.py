@@ -122,10 +122,7 @@ def mean_of(seen: Sequence[tuple[Image, np.ndarray]]) -> tuple[Image, np.ndarray
 
 def majority_of(drawn: Sequence[tuple[LabelMap, np.ndarray]]) -> LabelMap:
     """Merge label maps on one grid, each with the voxels that it covers."""
-    votes = Votes.none(drawn[0][0].grid)
-    for labels, covered in drawn:
-        votes = votes.plus(labels, covered)
-    return votes.most_probable()[0]
+    return Votes.none(drawn[0][0].grid).plus(drawn).most_probable()[0]
 
 
 def by_person(persons: Sequence[str | None]) -> list[list[int]]:

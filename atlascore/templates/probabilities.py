@@ -1,11 +1,13 @@
 """Per-label probabilities on the template, held as the votes that were actually cast."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from atlascore.geometry import Grid, Image, LabelMap
 
+_AT_ONCE = 10_000_000  # Votes.
 _LABEL_BITS = np.uint64(32)
 _LABEL_MASK = np.uint64(2**32 - 1)
 
@@ -30,17 +32,31 @@ class Votes:
         nothing = np.zeros(0, np.uint32)
         return cls(grid, nothing, nothing, nothing.astype(np.uint16), np.zeros(grid.shape, np.uint16))
 
-    def plus(self, labels: LabelMap, covered: np.ndarray) -> "Votes":
-        """Add one subject's labels, on this grid."""
-        voxel = np.flatnonzero(labels.voxels)
-        new, old = _keys(voxel, labels.voxels.reshape(-1)[voxel]), _keys(self.voxel, self.label)
+    def plus(self, subjects: Iterable[tuple[LabelMap, np.ndarray]]) -> "Votes":
+        """Add subjects' labels, on this grid, each with the voxels that it covers. A few are held at a time."""
+        votes, voters, waiting = self, self.voters, list[np.ndarray]()
+        for labels, covered in subjects:
+            voxel = np.flatnonzero(labels.voxels)
+            waiting.append(_keys(voxel, labels.voxels.reshape(-1)[voxel]))
+            voters = voters + (covered | (labels.voxels > 0))
+            if sum(map(len, waiting)) > _AT_ONCE:
+                votes, waiting = votes._with(waiting), []
+        return replace(votes._with(waiting) if waiting else votes, voters=voters)
+
+    def _with(self, cast: list[np.ndarray]) -> "Votes":
+        keys = np.concatenate(cast)
+        keys.sort()
+        firsts = np.flatnonzero(np.r_[len(keys) > 0, keys[1:] != keys[:-1]])
+        new, more, old = (
+            keys[firsts],
+            np.diff(firsts, append=len(keys)).astype(np.uint16),
+            _keys(self.voxel, self.label),
+        )
         places = np.searchsorted(old, new)
-        known = np.append(old, np.uint64(0))[places] == new
-        count = self.count.copy()
-        count[places[known]] += 1
-        keys, count = np.insert(old, places[~known], new[~known]), np.insert(count, places[~known], 1)
-        voters = self.voters + (covered | (labels.voxels > 0))
-        return Votes(self.grid, (keys >> _LABEL_BITS).astype(np.uint32), keys.astype(np.uint32), count, voters)
+        known, count = np.append(old, np.uint64(0))[places] == new, self.count.copy()
+        count[places[known]] += more[known]
+        keys, count = np.insert(old, places[~known], new[~known]), np.insert(count, places[~known], more[~known])
+        return Votes(self.grid, (keys >> _LABEL_BITS).astype(np.uint32), keys.astype(np.uint32), count, self.voters)
 
     def probability(self, label: int) -> Image:
         """Give one label's probability."""

@@ -131,7 +131,7 @@ def test_votes_equal_dense_counting_for_sparse_label_values():
     maps, covered = values[random.integers(0, 4, (9, *grid.shape))], random.random((9, *grid.shape)) < 0.8
     maps, votes = maps * covered, Votes.none(grid)
     for own, seen in zip(maps, covered, strict=True):
-        votes = votes.plus(LabelMap(grid, own), seen)
+        votes = votes.plus([(LabelMap(grid, own), seen)])
     shares = np.array([((maps == value) & covered).sum(0) / covered.sum(0) for value in values])
     for value, share in zip(values[1:], shares[1:], strict=True):
         np.testing.assert_allclose(votes.probability(value).voxels, share, atol=1e-6)

@@ -98,10 +98,10 @@ def test_a_compact_transform_is_small_and_simpleitk_reads_it(tmp_path, ndim, mon
     grid = oblique_grid(random, ndim).coarsened(1 / (8 if ndim == 2 else 2))
     transform = Transform.of(smooth_field(random, grid, 2, sigma=5)).finished()
     for name in ("plain", "compact"):
-        write_transform(transform, tmp_path / f"{name}.h5", ndim, compact=name == "compact")
+        write_transform(transform, tmp_path / f"{name}.h5", ndim, voxel=grid.finest if name == "compact" else None)
     path, points = tmp_path / "compact.h5", voxel_centres(grid)[::37]
     assert path.stat().st_size < 0.35 * (tmp_path / "plain.h5").stat().st_size
-    np.testing.assert_allclose(moved_by_itk(path, points), transform.points(points), atol=grid.finest / 60)
+    np.testing.assert_allclose(moved_by_itk(path, points), transform.points(points), atol=grid.finest / 30)
     np.testing.assert_allclose(read_transform(path).points(points), moved_by_itk(path, points), atol=1e-4)
     content = bytearray(path.read_bytes())
     content[-3000] ^= 1

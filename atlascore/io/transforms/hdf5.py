@@ -14,21 +14,21 @@ from atlascore.errors import InputError
 from atlascore.geometry import Field, Grid, Transform
 from atlascore.io.files import atomic, check_voxel_count, reading
 
-_STEPS_PER_NODE = 32, 128, 1024
-"""A compact field is rounded to about one of so many parts of its finest spacing: the first that folds nothing."""
+_STEPS_PER_VOXEL = 16, 64, 512
+"""A compact field is rounded to one of at least so many parts of a voxel: the first that folds nothing."""
 _CHUNK = 2**20  # Numbers.
 
 
-def write_transform(transform: Transform, path: Path, ndim: int, *, compact: bool = False) -> None:
+def write_transform(transform: Transform, path: Path, ndim: int, *, voxel: float | None = None) -> None:
     """Write one self-contained file. A field must be sealed, as `Transform.finished` leaves it.
 
-    With `compact` the field is rounded and compressed, to about a seventh.
+    Given the size of a `voxel`, the file is compact: the field is rounded and compressed, to about a seventh.
     """
     if transform.field is None:
         parts = [_affine_part(transform.matrix, ndim)]
     else:
         # ITK applies the last part first.
-        parts = [("CompositeTransform", np.zeros(0), np.zeros(0)), _field_part(transform.field, compact=compact)]
+        parts = [("CompositeTransform", np.zeros(0), np.zeros(0)), _field_part(transform.field, voxel=voxel)]
         if not np.array_equal(transform.after, np.eye(4)):
             parts.insert(1, _affine_part(transform.after, ndim))
         if not np.array_equal(transform.before, np.eye(4)):
@@ -42,23 +42,23 @@ def write_transform(transform: Transform, path: Path, ndim: int, *, compact: boo
             )
             if parameters.size:
                 group["TransformFixedParameters"] = fixed
-                if compact and kind == "DisplacementFieldTransform":
+                if voxel and kind == "DisplacementFieldTransform":
                     _write_compressed(group, "TransformParameters", parameters)
                 else:
                     group["TransformParameters"] = parameters
 
 
-def write_both_ways(transform: Transform, folder: Path, space: str, ndim: int, *, compact: bool = False) -> None:
+def write_both_ways(transform: Transform, folder: Path, space: str, ndim: int, *, voxel: float | None = None) -> None:
     """Write `to_SPACE.h5`, which brings images onto the transform's fixed space, and `from_SPACE.h5`."""
-    write_transform(transform, folder / f"to_{space}.h5", ndim, compact=compact)
-    write_transform(transform.inverse(), folder / f"from_{space}.h5", ndim, compact=compact)
+    write_transform(transform, folder / f"to_{space}.h5", ndim, voxel=voxel)
+    write_transform(transform.inverse(), folder / f"from_{space}.h5", ndim, voxel=voxel)
 
 
-def as_written(transform: Transform) -> Transform:
+def as_written(transform: Transform, voxel: float) -> Transform:
     """Give the transform that a compact file of this one holds."""
     if (field := transform.field) is None:
         return transform
-    return Transform(transform.before, Field.from_millimetres(field.grid, _rounded(field)), transform.after)
+    return Transform(transform.before, Field.from_millimetres(field.grid, _rounded(field, voxel)), transform.after)
 
 
 def read_transform(path: Path) -> Transform:
@@ -97,16 +97,16 @@ def _affine_part(matrix: np.ndarray, ndim: int) -> tuple[str, np.ndarray, np.nda
     return "AffineTransform", np.zeros(ndim), np.r_[matrix[:ndim, :ndim].ravel(), matrix[:ndim, 3]]
 
 
-def _field_part(field: Field, *, compact: bool) -> tuple[str, np.ndarray, np.ndarray]:
-    vectors = (_rounded(field) if compact else field.millimetres())[..., : field.grid.ndim]
+def _field_part(field: Field, *, voxel: float | None) -> tuple[str, np.ndarray, np.ndarray]:
+    vectors = (_rounded(field, voxel) if voxel else field.millimetres())[..., : field.grid.ndim]
     return "DisplacementFieldTransform", np.concatenate(field.grid.placement()), vectors.ravel()
 
 
-def _rounded(field: Field) -> np.ndarray:
+def _rounded(field: Field, voxel: float) -> np.ndarray:
     """Give the vectors as multiples of a power of two, so that most of their bits are zero."""
     vectors = field.millimetres()
-    for steps in _STEPS_PER_NODE:
-        step = np.float32(2 ** np.floor(np.log2(field.grid.finest / steps) + 0.01))
+    for steps in _STEPS_PER_VOXEL:
+        step = np.float32(2 ** np.floor(np.log2(voxel / steps) + 0.01))
         rounded = np.rint(vectors / step) * step + np.float32(0)  # The sum turns -0 into 0.
         if not Field.from_millimetres(field.grid, rounded).folds():
             return rounded
