@@ -22,6 +22,7 @@ from atlascore.io.label_names import LabelName, disagreements
 from atlascore.io.labels.likeness import LIKE_LABELS, refuse_among_scans
 from atlascore.registration.bias import bias_corrected
 from atlascore.registration.channels import UNRELATED, overlay
+from atlascore.runner.estimates import Size
 from atlascore.tasks import Held, Runner, Stored
 from atlascore.templates.cohort import Cohort, Subject
 from atlascore.templates.common_space import common_space
@@ -62,6 +63,15 @@ class Trimmed:
         grid = self.image.grid.cropped(self.content or content_box(self.image))
         return reduced_grid(grid, working_spacing(grid))
 
+    @property
+    def size(self) -> Size:
+        """Its numbers of voxels."""
+        grid, block, count = self.grid, 0, 0
+        if self.labels is not None:
+            own = self.labels.cropped(bounding_box(self.labels.voxels > 0))
+            block, count = round(own.grid.size * own.grid.voxel_volume / grid.voxel_volume), len(own.counts())
+        return Size(self.view.size, self.image.grid.size, grid.size, block, count)
+
     def prepared(self, detail: float = math.inf) -> Image:
         """Give the scan as engines see it. A large one is reduced, but not beyond a spacing of `detail`."""
         image = self.image.cropped(self.content or content_box(self.image))
@@ -93,8 +103,7 @@ class Entry:
     person: str | None = None
     flags: list[str] = field(default_factory=list)
     """What was doubtful about its joining an atlas."""
-    block: int = 0
-    """How many voxels of `grid` the block around its labels has."""
+    size: Size = field(default_factory=Size)
 
 
 def inputs_of(sources: list[Source]) -> dict[str, list[Path]]:
@@ -205,7 +214,7 @@ def take_in(sources: list[Source], runner: Runner, config: Config, company: Sequ
                 labelled,
                 channels=scan.channels,
                 person=source.person,
-                block=_block_size(scan.labels, grid),
+                size=scan.size,
             )
         )
         notes[source.id] = scan.notes
@@ -231,13 +240,6 @@ class MaskOf:
         mask = self.scan.load().mask
         assert mask is not None
         return mask
-
-
-def _block_size(labels: LabelMap | None, grid: Grid) -> int:
-    if labels is None:
-        return 0
-    block = labels.grid.cropped(bounding_box(labels.voxels > 0))
-    return round(block.size * block.voxel_volume / grid.voxel_volume)
 
 
 def _checked(config: Config, source: Source) -> Trimmed | Failure:

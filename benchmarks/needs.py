@@ -3,7 +3,7 @@
     python benchmarks/needs.py build DATA/brain/train/images -o atlas
 
 Memory is the largest sum over the command's processes, and disk the largest size of its output folder. Both are looked
-at five times a second.
+at ten times a second.
 """
 
 import json
@@ -26,7 +26,7 @@ def watch(process: psutil.Popen, folder: Path, peaks: dict[str, float]) -> None:
             memory = sum(each.memory_info().rss for each in (process, *process.children()))
             peaks["memory"] = max(peaks["memory"], memory / 1e6)
             peaks["disk"] = max(peaks["disk"], size_of(str(folder)) / 1e6)
-        time.sleep(0.2)
+        time.sleep(0.1)
 
 
 def size_of(folder: str) -> int:

@@ -19,6 +19,7 @@ from atlascore.io.cohorts.finding import Source
 from atlascore.io.files import folded
 from atlascore.io.findings import read_sections
 from atlascore.io.label_names import LabelName
+from atlascore.runner.estimates import of_registering
 from atlascore.runner.run import Run
 from atlascore.tasks import Deferred, Held, Stored
 from atlascore.templates.averaging import Average
@@ -78,7 +79,7 @@ def _drafted(
     # Saving a subject takes about a fifth as long as registering one.
     saved = len(entries) + update_template * len(old.subjects)
     share = 0.9 * len(entries) / (len(entries) + 0.2 * saved)
-    run.plan(grid.size, saved)
+    run.plan(of_registering(grid.size, saved))
 
     people = People.of(entries, run)
     run.expect("Registering", share, (1 + old.manifest.guided) * len(people.entries))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlascore.geometry import LabelMap
+from atlascore.geometry import Grid, LabelMap
 from atlascore.geometry.grid import Box
 
 
@@ -46,6 +46,12 @@ def mean_dice(found: LabelMap, truth: LabelMap, labels: Iterable[int] | None = N
     counted = overlaps(found, truth)
     scores = [counted[label].dice for label in (counted if labels is None else labels) if label in counted]
     return sum(scores) / len(scores) if scores else math.nan
+
+
+def outline_gap(wrong: np.ndarray, labels: np.ndarray, grid: Grid) -> float:
+    """Give the mean distance in mm to other outlines: the `wrong` volume over the area of those of `labels`."""
+    area = sum(np.count_nonzero(np.diff(labels, axis=axis)) / grid.spacing[axis] for axis in range(3))
+    return float(np.count_nonzero(wrong) / area) if area else 0.0
 
 
 def label_boxes(labels: LabelMap) -> dict[int, Box]:

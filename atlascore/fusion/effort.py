@@ -16,11 +16,12 @@ _MANNERS: dict[Manner, dict[str, Any]] = {
     # Keeps the detail that the way through the template has.
     "gentle": {"iterations": [0, 5], "step": 0.5, "field_sigma": 0.5, "gradient_sigma": 2.5},
     # Moves outlines far, and ignores what varies within them.
-    "stiff": {"iterations": [10, 3], "field_sigma": 1.8, "gradient_sigma": 2.8},
+    "stiff": {"iterations": [18, 4], "field_sigma": 1.6, "gradient_sigma": 2.8},
 }
 
 _FEWEST_TO_LEARN_FROM, _ENOUGH_TO_LEARN_FROM, _MOST_TO_LEARN_FROM = 3, 4, 40
 _VOXELS_TO_LEARN_FROM = 10_000_000
+_FEWEST_EXAMPLES, _MOST_EXAMPLES, _VOXELS_PER_EXAMPLE, _EXAMPLES_PER_LABEL = 150_000, 600_000, 12, 12_000
 _LARGE = 1_000_000  # Voxels. In so much detail, the way through the template leaves more to refine.
 
 
@@ -37,6 +38,12 @@ def subjects_to_learn_from(sizes: Sequence[tuple[int, int]], config: Config) -> 
         _VOXELS_TO_LEARN_FROM * len(sizes) // sum(scan // 6 + block for scan, block in sizes), _ENOUGH_TO_LEARN_FROM
     )
     return min(len(sizes), affordable, _MOST_TO_LEARN_FROM)
+
+
+def examples_to_draw(sizes: Sequence[tuple[int, int]], labels: int) -> int:
+    """Give how many examples a correction is trained on: more for more labels, and where the build is long anyway."""
+    wanted = max(sum(scan for scan, _ in sizes) // _VOXELS_PER_EXAMPLE, labels * _EXAMPLES_PER_LABEL)
+    return min(max(wanted, _FEWEST_EXAMPLES), _MOST_EXAMPLES)
 
 
 @dataclass(frozen=True)

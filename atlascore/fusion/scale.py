@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from atlascore.evaluation.overlap import outline_gap
 from atlascore.fusion.votes import ABSENT, Fused, Vote, consensus
 from atlascore.fusion.voting import VOXELS_AT_ONCE, weighted_count
 from atlascore.geometry import Grid
@@ -19,12 +20,9 @@ _FEWEST_ACROSS = 16
 
 
 def coarsening(grid: Grid, votes: Sequence[Vote]) -> np.ndarray:
-    """Give the usual gap between two subjects' outlines, in whole voxels per axis: their mismatch over their area."""
-    gaps = []
-    for first, second in itertools.pairwise(vote.codes for vote in votes[: _PAIRS + 1]):
-        mismatch = np.count_nonzero((first != second) & (first != ABSENT) & (second != ABSENT))
-        area = sum(np.count_nonzero(np.diff(first, axis=axis)) / grid.spacing[axis] for axis in range(3))
-        gaps.append(mismatch / area if area else 0)
+    """Give the usual gap between two subjects' outlines, in whole voxels per axis."""
+    pairs = itertools.pairwise(vote.codes for vote in votes[: _PAIRS + 1])
+    gaps = [outline_gap((one != other) & (one != ABSENT) & (other != ABSENT), one, grid) for one, other in pairs]
     factors = np.median(gaps or [0]) / grid.spacing
     return np.maximum(np.minimum(factors, np.array(grid.shape) / _FEWEST_ACROSS), 1).astype(int)
 

@@ -10,9 +10,9 @@ from atlascore.kernels import fields, filters, inverses, sampling
 LOWEST_JACOBIAN = 0.1
 """Unfolding lifts every corner of every cell to this determinant, which leaves the inverse room to be accurate."""
 
-_ROUND_TRIP_VOXELS = 0.47
-_ASTRAY_SHARES = 0.00002, 0.002
-"""Of the nodes, before and after the first smoothing. That dissolves clusters, which could be much of a thin organ."""
+_ROUND_TRIP_VOXELS = 0.49
+_ASTRAY_SHARE, _ASTRAY_NEARBY, _NEARBY = 0.002, 0.01, 5
+"""The share of all nodes that may miss by more, and of those nearby: a cluster could be much of an organ."""
 _CORNER_SHARE = 0.07
 _BORDER = 2  # Slicer interpolates cubically, so it takes two nodes of zeros to leave outside points alone.
 
@@ -114,11 +114,15 @@ class Field:
         backwards = np.r_[np.c_[-np.eye(3), np.array(voxels.shape) - 1], [[0, 0, 0, 1]]] @ to_voxels
         field, inverse, inner = self, self._sealed_inverse(), self._within(_BORDER)
         box = self.grid.clipped(self.grid.box_around(voxels.corners()))
+        around = filters.box_taps(np.rint(_NEARBY * self.grid.finest / self.grid.spacing) * self.grid.spatial)
         for attempt in range(12):
             misses = [inverses.round_trips(field.shifts, inverse.shifts, way, box) for way in (to_voxels, backwards)]
             squares = np.maximum(*misses) / np.float32(_ROUND_TRIP_VOXELS**2)
-            if np.count_nonzero(astray := squares > 1) <= _ASTRAY_SHARES[attempt > 0] * astray[box].size:
-                break
+            astray = squares > 1
+            if astray[box].mean() <= _ASTRAY_SHARE:
+                astray &= filters.convolve(astray, around) > _ASTRAY_NEARBY
+                if not astray.any():
+                    break
             taps = filters.gaussian_taps((0.65 + 0.4 * attempt) * self.grid.spatial)
             weight = np.minimum((1 + attempt) * filters.convolve(np.sqrt(squares) * astray, taps), 1)
             shifts = field.shifts.copy()

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from atlascore.config import Config
-from atlascore.evaluation.overlap import mean_dice
+from atlascore.evaluation.overlap import mean_dice, outline_gap
 from atlascore.geometry import Field, Grid, Image, LabelMap, Transform, resample_labels
 from atlascore.geometry.grid import Box, apply_matrix
 from atlascore.geometry.image import bounding_box
@@ -23,7 +23,9 @@ from atlascore.templates.mean import sharpened_target
 from atlascore.templates.probabilities import Votes
 
 ROUNDS = 2
-_LAST_STEPS = [7, 4]  # At half and at full resolution. The first round has done most of the work.
+_FIRST_STEPS, _LAST_STEPS = [16, 14, 4], [7, 4]
+"""Of the two rounds, for a subject whose outlines are close already. The first is quick, and takes half as many."""
+_CLOSE = 0.6  # Voxels.
 _ROOM = 4  # Voxels around the block.
 _WELL_PLACED, _LOST, _FAR_BETTER = 0.65, 0.5, 0.1  # Dice with the most probable labels.
 _LABEL_WEIGHT = 1.0  # Of a voxel's drawings against its intensity.
@@ -106,14 +108,16 @@ def align_to(stored: Stored[Goal], config: Config, item: Labelled, *, quick: boo
             weight = _LABEL_WEIGHT * np.count_nonzero(goal.focus.voxels) / np.count_nonzero(goal.core.voxels)
             pair = item.subject.paired(goal.whole, goal.core.voxels, anew, quick=True)
             start = Engine(config)(replace(pair, channels=channels(fixed, drawn(labels, shades), weight)))
-        moving = drawn(resample_labels(labels, grid.padded(_ROOM), start), shades)
-        more = channels(fixed, moving, _LABEL_WEIGHT)
+        carried = resample_labels(labels, grid.padded(_ROOM), start)
+        more = channels(fixed, drawn(carried, shades), _LABEL_WEIGHT)
+        wrong = resample_labels(carried, grid, linear=False).voxels != goal.labels.voxels
+        if outline_gap(wrong, goal.labels.voxels, grid) < _CLOSE * grid.finest and not config.diffeo.iterations:
+            config = config.updated({"diffeo.iterations": _FIRST_STEPS if quick else _LAST_STEPS})
     image = item.subject.on(grid.padded(_ROOM), start)[0]
     seen = goal.focus.voxels * item.subject.on(grid, start)[1]
     # From a start with a field, the engine works on its finest levels only.
     still = Transform.identity() if quick else Transform.of(Field.zero(grid.coarsened(4)))
     pair = Pair(goal.image, image, still, LabelMap(grid, seen), quick=quick, channels=more)
-    config = config if quick or config.diffeo.iterations else config.updated({"diffeo.iterations": _LAST_STEPS})
     if not seen.any() or (field := Engine(config)(pair).field) is None:
         return start
     moved = Transform.of(field.sealed()).then(start, _nodes(start, field.grid))

@@ -38,7 +38,9 @@ def share_of(focus: LabelMap, template: Image, core: LabelMap) -> float:
     return float(focus.voxels[content].mean()) if content.any() else 1.0
 
 
-def refocus(template: Template, focus: LabelMap, config: Config, subject: Subject, whole: Transform) -> Transform:
+def refocus(
+    template: Template, focus: LabelMap, config: Config, subject: Subject, whole: Transform, *, quick: bool = False
+) -> Transform:
     """Register a subject again, to the focus alone. The result means nothing far from the focus.
 
     What surrounds a structure can lead the `whole` registration astray. So it is continued, and also begun anew from
@@ -49,7 +51,7 @@ def refocus(template: Template, focus: LabelMap, config: Config, subject: Subjec
         return whole
     box = bounding_box(focus.voxels > 0, 2)
     mean, core, focus = mean.cropped(box), core.cropped(box), focus.cropped(box)
-    pair = subject.paired(Average(mean, core.voxels).sharpened(), focus.voxels, whole)
+    pair = subject.paired(Average(mean, core.voxels).sharpened(), focus.voxels, whole, quick=quick)
     points = apply_matrix(focus.grid.to_world, np.argwhere(focus.voxels)[::7])
     centre = points.mean(0)
     matrix = whole.matrix.copy()

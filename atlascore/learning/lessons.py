@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from atlascore.evaluation.overlap import outline_gap
 from atlascore.fusion.votes import ABSENT, BACKGROUND
 from atlascore.learning.claims import SIDED, Contest, Evidence, is_flat
 from atlascore.learning.network import Examples
@@ -32,11 +33,10 @@ class Lesson:
         return np.where(real, 2 * both / np.maximum(found + self.sizes, 1), np.nan)
 
     def miss(self) -> float:
-        """Give the mean distance in mm from the fusion's outlines to the true ones: their mismatch over their area."""
-        codes, spacing = self.evidence.fused.codes[0], self.evidence.scan.grid.spacing
-        area = sum(np.count_nonzero(np.diff(self.truth, axis=axis)) / spacing[axis] for axis in range(3))
+        """Give the mean distance in mm from the fusion's outlines to the true ones."""
+        codes = self.evidence.fused.codes[0]
         wrong = (codes != self.truth) & (codes != ABSENT) & ~np.isin(codes, self.undrawn)
-        return float(np.count_nonzero(wrong) / area) if area else 0.0
+        return outline_gap(wrong, self.truth, self.evidence.scan.grid)
 
     def examples(
         self, contest: Contest, most: int, partners: np.ndarray | None, random: np.random.Generator

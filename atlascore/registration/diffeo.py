@@ -26,9 +26,9 @@ _MEMORY = 0.95
 _MOMENTUM = 0.5
 """Share of a step that the next repeats. Half as many steps then go as far, and each is followed by more smoothing."""
 _DETAILED, _CUBIC = 1_000_000, 1.25
-_SUPPLE_IF_DETAILED, _SUPPLE_IF_SMALL = [(0.62, 1.3), (0.8, 1.4)], [(0.8, 1.1)]
+_SUPPLE_IF_DETAILED, _SUPPLE_IF_SMALL = [(0.6, 1.3), (0.8, 1.5), (0.8, 1.5)], [(0.8, 1.1)]
 """Factors on the field's and the gradient's sigma, from the finest level up, where voxels are nearly cubes. Scans of
-many voxels show folds worth following, and small ones have a node at every voxel. Thick slices only fit worse for it."""
+many voxels show folds worth following, and small ones have a node at every voxel. Thick slices fit worse for it."""
 _DISAGREEMENT = 2
 """Leaps that end within this many voxels of the small steps have found nothing new, and are less regular."""
 _NEARLY_AS_GOOD = 0.95

@@ -8,46 +8,38 @@ from pathlib import Path
 
 import psutil
 
-# From builds of whole brains and of hippocampi with the default settings, rounded up.
-_BASE_BYTES = 450e6
-_WORKER_BYTES_PER_VOXEL = 80
-_DISK_BYTES_PER_VOXEL = 45
-_SMALL_SCAN_BYTES_PER_VOXEL, _SMALL_SCAN_VOXELS = 120, 100_000  # More, since a small scan's fields are finer.
-
-_HELPER_BYTES = 300e6
-_HELPED_SUBJECTS = 4  # Fewer are soon done.
+_PROCESS_BYTES = 120e6
+_HELPED_TASKS = 4  # Fewer are soon done.
 
 
 @dataclass(frozen=True)
 class Needs:
-    """Rough needs of registering `subjects` scans of `voxels` voxels each, in bytes."""
+    """What a run takes at its peak, in bytes. `runner.estimates` works them out."""
 
-    voxels: int
-    subjects: int
+    each: float
+    """The memory of one worker."""
+    tasks: int
+    """How many workers it can keep busy."""
+    disk: float = 0
+    """The size of the output folder, saved work included."""
 
     def memory(self, workers: int, helpers: int = 0) -> float:
-        """Give the peak memory with so many workers and helper processes."""
-        return _BASE_BYTES + workers * self.voxels * _WORKER_BYTES_PER_VOXEL + helpers * _HELPER_BYTES
+        """Give the memory of all processes, with so many workers and helpers."""
+        return (1 + helpers) * _PROCESS_BYTES + workers * self.each
 
     def workers_within(self, memory: float) -> int:
         """Give the most workers that fit, and at least one."""
-        return max(int((memory - _BASE_BYTES) / max(self.voxels * _WORKER_BYTES_PER_VOXEL, 1)), 1)
+        return max(int((memory - _PROCESS_BYTES) / max(self.each, 1)), 1)
 
     def helpers_within(self, memory: float, workers: int) -> int:
         """Give the number of helper processes that are worth starting beside so many workers, and that fit."""
-        if self.subjects < _HELPED_SUBJECTS:
+        if self.tasks < _HELPED_TASKS:
             return 0
-        return int(max(min(workers - 1, (memory - self.memory(workers)) / _HELPER_BYTES), 0))
-
-    @property
-    def disk(self) -> float:
-        """The peak size of the output folder, saved work included."""
-        more = min(self.voxels, _SMALL_SCAN_VOXELS) * _SMALL_SCAN_BYTES_PER_VOXEL
-        return self.subjects * (self.voxels * _DISK_BYTES_PER_VOXEL + more)
+        return int(max(min(workers - 1, (memory - self.memory(workers)) / _PROCESS_BYTES), 0))
 
 
-UNSEEN = Needs(voxels=4_000_000, subjects=1)
-"""Until the scans have been read, they are taken for whole heads."""
+UNSEEN = Needs(each=600e6, tasks=1)
+"""Until the scans have been read, they are taken for whole CTs."""
 
 
 def allowed_cores(root: Path = Path("/")) -> int:

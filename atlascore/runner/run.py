@@ -26,6 +26,7 @@ from atlascore.runner.store import Store, save_result
 from atlascore.runner.sums import add_up, groups_of
 from atlascore.runner.threads import Job, Threads, limited_libraries
 from atlascore.tasks import Item, OnProgress, Progress, Result, Stored
+from atlascore.wording import counted
 
 if TYPE_CHECKING:
     from atlascore.runner.cluster import Cluster
@@ -55,15 +56,20 @@ class Run:
         self._helpers = helpers_for_a_run()
         self._cluster: Cluster | None = None
 
-    def plan(self, voxels: int, subjects: int) -> None:
-        """Fit the workers to the memory, and state the needs of `subjects` registrations on `voxels` voxels."""
-        needs, memory, threads = Needs(voxels, subjects), allowed_memory(), self._threads
+    def staff(self, needs: Needs) -> tuple[int, int]:
+        """Fit the workers and helpers to the memory, and give their numbers."""
+        memory, threads = allowed_memory(), self._threads
         if self._config.jobs is None:
             threads.workers = min(threads.cores, needs.workers_within(memory))
-        workers = 1 if self._config.scheduler else min(threads.workers, subjects)
-        needed = needs.memory(workers, self._helpers.start(needs.helpers_within(memory, workers)))
-        where = "per worker thread" if self._config.scheduler else f"with {workers} worker{'s' * (workers > 1)}"
-        self.note(f"Expect about {in_words(needed)} of memory {where}, and {in_words(needs.disk)} of disk.")
+        workers = 1 if self._config.scheduler else min(threads.workers, needs.tasks)
+        return workers, self._helpers.start(needs.helpers_within(memory, workers))
+
+    def plan(self, needs: Needs) -> None:
+        """Staff the run, state its needs, and warn if they may not be met."""
+        workers, helpers = self.staff(needs)
+        needed, memory = needs.memory(workers, helpers), allowed_memory()
+        where = "per worker thread" if self._config.scheduler else f"with {counted(workers, 'worker')}"
+        self.note(f"Expect about {in_words(needed)} of memory {where}, and {in_words(needs.disk)} of disk at the peak.")
         if self._cluster:
             self._cluster.plan(needs)
         if needed > memory:

@@ -19,6 +19,7 @@ from atlascore.io.cohorts.finding import Source, cohort_label_names, source_file
 from atlascore.io.cohorts.label_pairs import label_files, match_names
 from atlascore.io.cohorts.structure_files import with_structures
 from atlascore.io.images.volumes import read_labels
+from atlascore.runner.estimates import of_registering
 from atlascore.runner.run import Run
 from atlascore.scoring.labels import asked_in_vain, label_names, scored
 from atlascore.tasks import Runner, Stored, all_sound
@@ -82,7 +83,7 @@ class AtlasStudy:
         config = segmenting_config(self.atlas, self.config)
         labels = set(wanted_labels(self.atlas, self.config))
         labels &= set(self.config.evaluate.labels or labels)
-        runner.plan(grid.size, len(self.subjects))
+        runner.plan(of_registering(grid.size, len(self.subjects)))
         agreement = self._agreement(runner, grid, 0.03)
         return self._leave_one_out(runner, sorted(labels), config) + agreement
 

@@ -16,6 +16,7 @@ from atlascore.intake import Trimmed, read_channels, read_trimmed, read_whole
 from atlascore.io.cohorts.finding import Source
 from atlascore.registration.engines import Engine
 from atlascore.registration.moments import blanked
+from atlascore.runner.estimates import Size
 from atlascore.segmentation.library import SCAN_FAULTS, Library
 from atlascore.segmentation.placing import Placed
 from atlascore.tasks import Held, Stored
@@ -41,15 +42,15 @@ class Arrival:
     """Whether its contrast differs from the atlas's."""
 
 
-def problem_with(ndim: int, config: Config, source: Source) -> Failure | None:
-    """Say why a scan cannot be segmented with an atlas of `ndim` dimensions, if its file shows that."""
+def size_of(ndim: int, config: Config, source: Source) -> Size | Failure:
+    """Give a scan's size, or say why its files cannot be segmented with an atlas of `ndim` dimensions."""
     try:
-        found = read_trimmed(source, config).view.ndim
-        read_channels(source, found, config)
+        scan = read_trimmed(source, config)
+        read_channels(source, found := scan.view.ndim, config)
     except InputError as error:
         return Failure(str(error))
     cause = f"{source.image} is {found}D, and the atlas is {ndim}D. Choose another atlas."
-    return None if found == ndim else Failure(cause)
+    return scan.size if found == ndim else Failure(cause)
 
 
 def arrive(library: Library, source: Source, stand_in: Trimmed | None = None) -> Arrival | Failure:
@@ -78,7 +79,7 @@ def locate(
     subject, transform = whole.seen(subject), whole.transform
     fit, focus = fit_to(template, metric, subject, transform), library.focus.load()
     if focus and Engine(config).deformable:
-        transform = refocus(template, focus, config, subject, transform)
+        transform = refocus(template, focus, config, subject, transform, quick=start is not None)
     # What the atlas was stripped of would set the scan's range of intensities, and mislead a learned correction.
     image = normalised(blanked(subject.image.load(), whole.mask)) if whole.stripped else subject.image.load()
     return Arrival(image, whole.mask, transform, view, None, fit, whole.notes, whole.flags, whole.unlike)

@@ -18,11 +18,14 @@ from atlascore.atlas.correction import AnyCorrection
 from atlascore.atlas.stored import Atlas
 from atlascore.config import Config
 from atlascore.errors import Failure, InputError
+from atlascore.geometry import Field, Transform
 from atlascore.io.cohorts.finding import Source
 from atlascore.io.cohorts.sources import without_paths
 from atlascore.learning.correction import Correction
+from atlascore.runner.estimates import Size, of_segmenting
+from atlascore.runner.resources import Needs
 from atlascore.runner.run import Run
-from atlascore.segmentation.arrival import Arrival, arrive, place, problem_with
+from atlascore.segmentation.arrival import Arrival, arrive, place, size_of
 from atlascore.segmentation.carrying import Ballot
 from atlascore.segmentation.deciding import decide
 from atlascore.segmentation.files import write_segmented
@@ -44,13 +47,13 @@ def segment_scans(
     sources: list[Source], atlas: Atlas, correction: AnyCorrection | None, out: Path, run: Run, config: Config
 ) -> None:
     """Check all scans, take the sound ones through the steps in batches, and sum up. Takes the whole run."""
-    outcomes = _refused(sources, atlas, run, config)
+    outcomes, usual = _checked(sources, atlas, run, config)
     sound = [source for source in sources if source.id not in outcomes]
     reading = 0.15 / (1 + len(sound))
     run.expect("Reading the atlas", reading, 2 * len(atlas.labelled) + 3)
     library = Library.open(atlas, run, config, len(sound))
     batches = library.batches(people_among(sound))
-    run.plan(library.template.load()[0].grid.size, len(batches[0]) * library.voters)
+    run.plan(_needs(library, usual, batches))
     for number, batch in enumerate(batches, 1):
         part = f"Part {number} of {len(batches)}: " if len(batches) > 1 else ""
         share = (0.97 - reading) * sum(map(len, batch)) / len(sound)
@@ -126,14 +129,25 @@ def _finish(library: Library, correction: AnyCorrection | None, out: Path, voted
         return _failed(case, cause)
 
 
-def _refused(sources: list[Source], atlas: Atlas, run: Run, config: Config) -> dict[str, Outcome]:
-    """Give, by id, the scans whose files are unfit. Raise an `InputError` if that is all of them."""
+def _needs(library: Library, usual: Size, batches: list[Sequence[list[Source]]]) -> Needs:
+    template, subjects = library.template.load()[0].grid, library.atlas.labelled
+    still = Transform.of(Field.zero(template.coarsened(8)))  # One without a field would be given more room.
+    block = template.cropped(library.region.load().box_on(template, still))
+    return of_segmenting(
+        usual, template, block.size, subjects=len(subjects), voters=library.voters, at_once=len(batches[0])
+    )
+
+
+def _checked(sources: list[Source], atlas: Atlas, run: Run, config: Config) -> tuple[dict[str, Outcome], Size]:
+    """Give, by id, the scans whose files are unfit, and the others' usual size. Refuse a batch of none but those."""
     run.expect("Checking the scans", 0.02, len(sources))
-    checked = run.map("Checking the scans", partial(problem_with, atlas.ndim, config), sources)
-    failures = {source: failure for source, stored in zip(sources, checked, strict=True) if (failure := stored.load())}
+    checked = [own.load() for own in run.map("Checking the scans", partial(size_of, atlas.ndim, config), sources)]
+    failures = {source: own for source, own in zip(sources, checked, strict=True) if isinstance(own, Failure)}
     if len(failures) == len(sources):
         raise InputError("\n".join(f"{source.id}: {failure.cause}" for source, failure in failures.items()))
-    return {source.id: _announced(Outcome.failed(source, failure.cause), run) for source, failure in failures.items()}
+    sizes = sorted((own for own in checked if isinstance(own, Size)), key=lambda size: size.working)
+    refused = {source.id: _announced(Outcome.failed(source, own.cause), run) for source, own in failures.items()}
+    return refused, sizes[len(sizes) // 2]
 
 
 def _announced(outcome: Outcome, run: Run) -> Outcome:

@@ -25,13 +25,11 @@ from atlascore.segmentation.placing import Placed
 from atlascore.tasks import Runner, Stored
 
 _FOLDS = 3
-_EXAMPLES, _VOXELS_PER_EXAMPLE = (150_000, 600_000), 10
-"""The fewest and the most to draw. Between those they follow the cohort's size, as the rest of a build's cost does."""
 _FEWEST_EXAMPLES = 5000
 _FEWEST_FOR_NETWORKS = 6
 _TRUST = 0.85
 _TRIAL_VOXELS, _TRIAL_SUBJECTS, _TRIAL_VOTERS = 2_000_000, (1, 6), 6
-_MOST_VOTERS = 10
+_MOST_VOTERS = 9
 """On a subject that is learned from. More would cost more, and teach the same."""
 _CROWDED_VOXELS, _CROWDED_SHARE = 600_000, 0.15
 _CLEAR_GAIN = 0.003  # Of Dice.
@@ -46,7 +44,7 @@ class _Marks:
 
 
 def teach(
-    atlas: Atlas, folder: Path, count: int, runner: Runner, built: Config, share: float
+    atlas: Atlas, folder: Path, count: int, most_examples: int, runner: Runner, built: Config, share: float
 ) -> tuple[Manifest, list[Section]]:
     """Learn from `count` subjects, in `share` of the run, and write the correction into `folder`.
 
@@ -89,12 +87,7 @@ def teach(
         len(lessons) >= _FEWEST_FOR_NETWORKS
         and not runner.keep("Counting the borders", partial(_is_crowded, first)).load()
     ):
-        drawing = partial(
-            _examples,
-            library,
-            correction,
-            int(np.clip(voxels * len(lessons) // _VOXELS_PER_EXAMPLE, *_EXAMPLES)) // len(lessons),
-        )
+        drawing = partial(_examples, library, correction, most_examples // len(lessons))
         examples = runner.map("Drawing examples", drawing, list(enumerate(lessons.values())))
         trained = [
             n.load() for n in runner.map("Training the correction", partial(_network, library, examples), range(_FOLDS))

@@ -12,11 +12,12 @@ from atlascore.atlas.stored import Atlas
 from atlascore.atlas.survey import survey
 from atlascore.config import Config
 from atlascore.errors import InputError
-from atlascore.fusion.effort import subjects_to_learn_from
+from atlascore.fusion.effort import examples_to_draw, subjects_to_learn_from
 from atlascore.intake import aligned_cohort, inputs_of, take_in
 from atlascore.io.cohorts.finding import cohort_label_names, find_cohort
 from atlascore.io.files import PathLike
 from atlascore.io.in_memory import ChannelsLike, CohortLike, FolderLike, taking_images
+from atlascore.runner.estimates import of_a_build, of_registering
 from atlascore.runner.run import open_run
 from atlascore.tasks import OnProgress
 from atlascore.templates.methods import align_cohort, check_method
@@ -71,13 +72,19 @@ def build(
             run.note(note)
         entries = take_in(sources, run, config)
         config = weighed(entries, run, config)
-        sizes = {entry.person or n: (entry.grid.size, entry.block) for n, entry in enumerate(entries) if entry.labelled}
+        sizes = {
+            entry.person or n: (entry.size.working, entry.size.block)
+            for n, entry in enumerate(entries)
+            if entry.labelled
+        }
         teachers = subjects_to_learn_from(list(sizes.values()), config)
         learning = _LEARNING_SHARE if teachers else 0
         run.reserve(1 - (1 - learning) * (0.7 if may_guide(entries, config) else 1))
-        run.plan(max(entry.grid.size for entry in entries), len(entries))
+        run.staff(of_registering(max(entry.grid.size for entry in entries), len(entries)))
         people = People.of(entries, run, join=join)
         group = aligned_cohort(people.entries, run, config)
+        examples = examples_to_draw(list(sizes.values()), max(entry.size.labels for entry in entries)) * bool(teachers)
+        run.plan(of_a_build([entry.size for entry in entries], group.grid, teachers, examples))
         people = people.as_placed([replace(e, subject=s) for e, s in zip(people.entries, group.subjects, strict=True)])
         entries = people.scans
         alignment = align_cohort(group, run, config)
@@ -96,7 +103,9 @@ def build(
             from atlascore.segmentation.teaching import teach
 
             run.reserve(0)
-            manifest, accuracy = teach(Atlas(folder, manifest), folder, teachers, run, config, 0.97 * _LEARNING_SHARE)
+            manifest, accuracy = teach(
+                Atlas(folder, manifest), folder, teachers, examples, run, config, 0.97 * _LEARNING_SHARE
+            )
             sections = accuracy + sections
         run.keep("Writing the report", partial(write_index, folder, Atlas(folder, manifest), sections))
     return Path(out)

@@ -27,6 +27,7 @@ from atlascore.registration.onwards import field_grid
 from atlascore.registration.pairs import Pair
 from atlascore.report.methods import Methods
 from atlascore.report.register import write_register_report
+from atlascore.runner.estimates import of_a_pair
 from atlascore.runner.run import open_run
 from atlascore.tasks import OnProgress, Runner
 
@@ -71,7 +72,7 @@ def register(
             pair = Pair(scans[0].prepared(), scans[1].prepared(), None, scans[0].mask, scans[1].mask)
             if initial is not None:
                 pair = replace(pair, start=_start(initial, scans, pair, run, config))
-            run.plan(max(pair.fixed.grid.size, pair.moving.grid.size), 1)
+            run.plan(of_a_pair(scans[0].size, scans[1].size, pair.fixed.grid))
             run.expect("Placing", 0.2, 1)
             placement = run.keep("Placing", partial(Engine(config).place, pair)).load()
             run.expect("Registering", 0.4, 1)

@@ -14,6 +14,7 @@ from atlascore.io.tables import write_csv
 from atlascore.registration.engines import Engine
 from atlascore.report.methods import Methods
 from atlascore.report.page import write_report
+from atlascore.runner.estimates import of_registering
 from atlascore.runner.run import open_run
 from atlascore.selection.ranking import REFERENCE, Selection, check_selectable, description, select_target
 from atlascore.selection.sections import selection_sections
@@ -42,7 +43,7 @@ def select(
         for note in notes:
             run.note(note)
         entries = take_in(sources, run, config)
-        run.plan(max(entry.grid.size for entry in entries), len(entries))
+        run.plan(of_registering(max(entry.grid.size for entry in entries), len(entries)))
         selection, _ = select_target(aligned_cohort(entries, run, config), Engine(config), run, config, share=0.81)
         for subject, flag in selection.flags.items():
             run.note(f"{subject}: {flag}", warning=True)

@@ -166,7 +166,7 @@ def test_a_run_whose_workers_are_all_paused_says_so_and_goes_on_with_them(cluste
     until(lambda: set(on_workers(lambda dask_worker: dask_worker.status.name).values()) == {"paused"})
     with open_run(tmp_path, "build", {}, cluster.config, resume) as run:
         assert run.map("Work", abs, [-1])[0].load() == 1
-        run.plan(10**10, 2)
+        run.plan(Needs(1e12, 2))
     assert "Every worker is paused" in warnings[0]
     assert "dask pauses it at 80%" in warnings[1]
 
@@ -238,7 +238,7 @@ def test_an_address_where_no_scheduler_answers_is_refused(tmp_path, monkeypatch,
 
 
 def test_a_worker_runs_no_more_jobs_at_once_than_fit_below_the_pause(monkeypatch):
-    needs, inside, most = Needs(voxels=10**7, subjects=1), [], []
+    needs, inside, most = Needs(each=8e8, tasks=1), [], []
     worker = SimpleNamespace(memory_manager=SimpleNamespace(memory_limit=needs.memory(2)))
     monkeypatch.setattr(distributed, "get_worker", lambda: worker)
 

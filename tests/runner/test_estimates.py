@@ -42,15 +42,15 @@ def test_the_limits_of_a_container_or_a_batch_job_hold(system, tmp_path, monkeyp
 
 @pytest.fixture
 def small_machine(monkeypatch):
-    """Eight cores, and memory for two workers on whole brains."""
+    """Eight cores, and memory for two workers of a gigabyte."""
     monkeypatch.setattr(runs, "allowed_cores", lambda: 8)
-    monkeypatch.setattr(runs, "allowed_memory", lambda: Needs(10**7, 1).memory(2) * 1.1)
+    monkeypatch.setattr(runs, "allowed_memory", lambda: Needs(1e9, 1).memory(2) * 1.1)
 
 
 def test_workers_are_as_many_as_fit_the_memory(small_machine, tmp_path):
     events, pair = [], threading.Barrier(2, timeout=30)
     with runs.open_run(tmp_path, "build", {}, Config(), events.append) as run:
-        run.plan(10**7, 20)
+        run.plan(Needs(1e9, 20, 5e9))
         names = run.map("Ask", lambda _: (pair.wait(), threading.current_thread().name)[1], range(20))
         assert len({name.load() for name in names}) == 2
     assert "with 2 workers" in events[0].message
@@ -60,7 +60,7 @@ def test_too_little_memory_or_disk_is_a_warning_before_the_work(small_machine, t
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=2e8))
     events = []
     with runs.open_run(tmp_path, "build", {}, Config(jobs=8), events.append) as run:
-        run.plan(10**7, 20)
+        run.plan(Needs(1e9, 20, 5e9))
     memory, disk = (event.message for event in events if event.kind == "warning")
     assert "Lower --jobs" in memory
     assert "200 MB of disk is free" in disk

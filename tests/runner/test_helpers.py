@@ -14,7 +14,7 @@ from atlascore import Config, InputError, runner
 from atlascore.kernels import compiler
 from atlascore.kernels.jit import using_cores
 from atlascore.phantom import write_phantoms
-from atlascore.runner.helpers import Helpers
+from atlascore.runner.helpers import Helpers, helpers_for_a_run, start_early
 from atlascore.runner.resources import Needs
 from benchmarks.long_runs import ATLASCORE, differences
 
@@ -105,8 +105,18 @@ def test_the_library_alone_starts_none(monkeypatch):
     assert Helpers().start(2) == 0
 
 
-def test_only_many_small_scans_get_helpers_and_only_as_memory_allows():
-    crops = Needs(60_000, 30)
-    assert [crops.helpers_within(memory, 8) for memory in (8e9, 1e9, 1e8)] == [7, 1, 0]
-    assert [needs.helpers_within(8e9, 8) for needs in (Needs(4_000_000, 30), Needs(60_000, 3))] == [0, 0]
-    assert crops.helpers_within(8e9, 1) == 0
+def test_only_many_tasks_get_helpers_and_only_as_memory_allows():
+    crops = Needs(each=1e7, tasks=30)
+    assert [crops.helpers_within(memory, 8) for memory in (8e9, 4e8, 1e8)] == [7, 1, 0]
+    assert Needs(each=1e7, tasks=3).helpers_within(8e9, 8) == crops.helpers_within(8e9, 1) == 0
+
+
+def test_a_helper_that_was_started_early_serves_the_next_run_or_is_ended(monkeypatch):
+    monkeypatch.setattr(runner, "helper_module", "atlascore_cli.helper")
+    monkeypatch.setattr("atlascore.runner.helpers.allowed_cores", lambda: 2)
+    start_early()
+    helpers = helpers_for_a_run()
+    (process,) = helpers._all
+    assert (helpers.start(1), helpers._all, helpers_for_a_run()._all) == (1, [process], [])
+    assert helpers.start(0) == 0
+    assert process.poll() is not None

@@ -126,12 +126,13 @@ def test_noise_is_flagged_first_and_an_upside_down_scan_is_aligned(tmp_path):
     assert (turned == other)[other > 0].mean() > 0.7
 
 
-def test_votes_equal_dense_counting_for_sparse_label_values():
+def test_votes_equal_dense_counting_for_sparse_label_values(monkeypatch):
     random, grid, values = np.random.default_rng(0), Grid.upright((3, 5, 6)), np.array([0, 7, 300, 4_000_000_000])
     maps, covered = values[random.integers(0, 4, (9, *grid.shape))], random.random((9, *grid.shape)) < 0.8
     maps, votes = maps * covered, Votes.none(grid)
-    for own, seen in zip(maps, covered, strict=True):
-        votes = votes.plus([(LabelMap(grid, own), seen)])
+    monkeypatch.setattr("atlascore.templates.probabilities._AT_ONCE", 150)
+    subjects = [(LabelMap(grid, own), seen) for own, seen in zip(maps, covered, strict=True)]
+    votes = votes.plus(subjects[:2]).plus(subjects[2:])
     shares = np.array([((maps == value) & covered).sum(0) / covered.sum(0) for value in values])
     for value, share in zip(values[1:], shares[1:], strict=True):
         np.testing.assert_allclose(votes.probability(value).voxels, share, atol=1e-6)
