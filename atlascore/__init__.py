@@ -8,6 +8,9 @@ from typing import Any
 
 __version__ = "0.1.0"
 
+_with_help = True
+"""Whether settings get their help from their docstrings. A program that shows none spares the parsing of the source."""
+
 # Imported on first use, so that `atlascore --help` does not wait for numba and SimpleITK.
 _HOMES = {
     "Config": "config",

@@ -15,3 +15,5 @@ from atlascore.workflows.segment import segment as segment
 from atlascore.workflows.select import select as select
 
 __version__: str
+
+_with_help: bool

@@ -155,6 +155,8 @@ class Grid:
     def reordering(self, axes: np.ndarray = _LPS_AXES) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Give the order of array axes, and those to reverse afterwards, that come closest to `axes`."""
         cosines = (axes.T @ self.axes).tolist()
+        if min(cosines[n][n] for n in range(3)) > 0.9:
+            return (0, 1, 2), ()
         orders = [order for order in itertools.permutations(range(3)) if self.ndim == 3 or order[0] == 0]
         order = max(orders, key=lambda order: round(sum(abs(cosines[n][order[n]]) for n in range(3)), 6))
         return order, tuple(n for n in range(3) if cosines[n][order[n]] < 0)

@@ -40,6 +40,8 @@ class _Volume:
         """Swap and reverse the array's axes to lie closest to those of `like`, or to LPS. No voxel moves."""
         axes = () if like is None else (like.axes,)
         order, flips = self.grid.reordering(*axes)
+        if (order, flips) == ((0, 1, 2), ()):
+            return self
         return self._rearranged(self.grid.reordered(*axes), lambda values: np.flip(values.transpose(order), flips))
 
     def _rearranged(self, grid: Grid, move: Callable[[np.ndarray], np.ndarray]) -> Self:

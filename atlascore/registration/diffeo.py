@@ -19,8 +19,8 @@ from atlascore.registration.pyramid import channel_pyramid, pyramid
 _ITERATIONS = {"fast": [8, 8, 4], "default": [18, 18, 10], "best": [28, 28, 20]}
 FINE_CELLS = 200_000
 """On a level of more voxels the field has a node for every second one, which costs an eighth and fits as well."""
-_HUGE = 1_500_000
-"""A quick registration leaves out a finest level of more voxels."""
+_HUGE, _THICK = 1_500_000, 4
+"""A finest level of more voxels is left out when quick, and at first where slices are that many pixels thick."""
 _MEMORY = 0.95
 """Share of the running mean of squared gradients that a step keeps."""
 _MOMENTUM = 0.5
@@ -50,8 +50,12 @@ def register(pair: Pair, config: Config) -> Transform:
     channels = [(channel.weight, channel_pyramid(pair, channel)) for channel in pair.channels]
     if pair.quick:
         counts = [(count + 1) // 2 for count in counts]
-        if levels[-1].fixed.grid.size > _HUGE and len(levels) > 1:
-            levels = levels[:-1]
+    grid, afresh = (
+        levels[-1].fixed.grid,
+        transform.field is None and config.preset != "best" and not config.diffeo.iterations,
+    )
+    if grid.size > _HUGE and len(levels) > 1 and (pair.quick or (afresh and grid.spacing.max() > _THICK * grid.finest)):
+        levels = levels[:-1]
 
     @cache
     def terms(number: int) -> list[Term]:

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 
+import tomli_w
+
 import atlascore
 from atlascore.config import Config
 from atlascore.config.schema import MACHINE_SETTINGS, without_defaults
@@ -79,6 +81,11 @@ class Methods:
         first_authors = {reference.split()[0].rstrip(",") for reference in self.references}
         cited = (source for key, source in _SOURCES.items() if key in text and key.split()[0] not in first_authors)
         return sorted({*self.references, *cited})
+
+    def settings(self) -> str:
+        """Give every setting that has a value as TOML, but for the machine's and those that may name a patient."""
+        private = {"jobs": True, "scheduler": True, "input": {"series", "structures", "label_names"}}
+        return tomli_w.dumps(self.config.model_dump(mode="json", exclude=private, exclude_none=True))  # type: ignore[arg-type]
 
     def _registration(self) -> str:
         config = self.config

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,7 +29,7 @@ def exact(values: np.ndarray, longest: int) -> str:
     """Encode like `grey`, but without loss: for pictures that hold thin lines or flat colours."""
     bitmap = Bitmap.fromarray(_bytes(values))
     bitmap.thumbnail((longest, longest))
-    return _uri(bitmap, "png", compress_level=1)
+    return _uri(bitmap, "png", compress_level=1, compress_type=zlib.Z_RLE)
 
 
 def heat(values: np.ndarray, longest: int, *, translucent: bool = False) -> str:

@@ -61,6 +61,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A file's name may not fit the terminal's encoding.
     runner.helper_module = "atlascore_cli.helper"
+    atlascore._with_help = "config" in sys.argv
     follow_parent()
     try:
         app(prog_name="atlascore")

@@ -200,3 +200,11 @@ def test_the_report_scores_labels_that_take_no_part_in_the_registration(plain, t
     carried = sitk.Resample(labels[1], labels[0], sitk.ReadTransform(out / "to_fixed.h5"), sitk.sitkNearestNeighbor)
     overlap = 100 * (from_itk(carried).voxels[from_itk(labels[0]).voxels == 2] == 2).mean()
     assert f">{overlap:.1f}" in (out / "report.html").read_text(encoding="utf-8").partition("misclassified %")[2]
+
+
+@pytest.mark.parametrize(("thickness", "preset", "spacing"), [(6, "default", 2), (6, "best", 1), (2, "default", 1)])
+def test_a_large_stack_of_thick_slices_stops_at_half_resolution(monkeypatch, thickness, preset, spacing):
+    monkeypatch.setattr("atlascore.registration.diffeo._HUGE", 10_000)
+    grid = Grid.upright((8, 64, 64), (thickness, 1, 1))
+    image = Image(grid, np.random.default_rng(0).random(grid.shape)).smoothed(2)
+    assert Engine(Config(preset=preset))(Pair(image, image, Transform.identity())).field.grid.finest == spacing

@@ -13,7 +13,7 @@ from atlascore.geometry.image import bounding_box
 LIKE_LABELS = "The image looks like a label map or a mask, not a scan: it is made of flat patches of whole numbers."
 """Among a scan's notes, which an atlas keeps. A drawn phantom has it too, so by itself it refuses nothing."""
 
-_SAMPLE_VOXELS = 200_000
+_SAMPLE_VOXELS = 100_000
 _FEW_PAIRS = 500
 _FEW_LABELS, _MANY_LABELS = 32, 100
 _FLAT_IF_FEW, _FLAT_IF_MANY = 0.55, 0.62
