@@ -61,7 +61,7 @@ def of_segmenting(scan: Size, template: Grid, block: int, *, subjects: int, vote
 
 def _searching(voxels: float) -> float:
     """Give the memory of the leaps, which stops growing with the scan."""
-    return 540 * min(voxels, FINE_CELLS)
+    return 490 * min(voxels, FINE_CELLS)
 
 
 def _nodes(grid: Grid) -> int:

@@ -8,7 +8,7 @@ import SimpleITK as sitk
 
 import atlascore
 from atlascore import Config, InputError
-from atlascore.geometry import Image, LabelMap, Transform, resample
+from atlascore.geometry import Grid, Image, LabelMap, Transform, resample
 from atlascore.geometry.content import prepared
 from atlascore.geometry.grid import apply_matrix
 from atlascore.geometry.itk import from_itk, to_itk
