@@ -16,7 +16,7 @@ from atlascore.geometry.grid import Box
 from atlascore.geometry.image import Layer, bounding_box
 from atlascore.geometry.intensity import Window
 from atlascore.geometry.pooling import pooled
-from atlascore.geometry.working import reduced, reduced_grid, without_air, working_spacing
+from atlascore.geometry.working import at_working_size, reduced_grid, without_air, working_spacing
 from atlascore.io.cohorts.finding import Source, read_source, source_files
 from atlascore.io.label_names import LabelName, disagreements
 from atlascore.io.labels.likeness import LIKE_LABELS, refuse_among_scans
@@ -74,8 +74,7 @@ class Trimmed:
 
     def prepared(self, detail: float = math.inf) -> Image:
         """Give the scan as engines see it. A large one is reduced, but not beyond a spacing of `detail`."""
-        image = self.image.cropped(self.content or content_box(self.image))
-        return self.window.apply(reduced(image, min(working_spacing(image.grid), detail)))
+        return self.window.apply(at_working_size(self.image.cropped(self.content or content_box(self.image)), detail))
 
     def as_read(self) -> tuple[Image, float]:
         """Give the scan with the background that its file has, and the value that stands for nothing in it."""

@@ -16,7 +16,7 @@ from atlascore.geometry import Grid, Image, LabelMap, Transform, resample, resam
 from atlascore.geometry.content import field_of_view
 from atlascore.geometry.intensity import Window
 from atlascore.geometry.resampling import coverage, kept_by
-from atlascore.geometry.working import reduced, working_spacing
+from atlascore.geometry.working import at_working_size
 from atlascore.intake import Entry
 from atlascore.io.files import atomic
 from atlascore.io.images.volumes import write_compactly, write_image
@@ -80,11 +80,8 @@ def save_member(
         write_image(log_jacobian(transform, grid), home / "log_jacobian.nii.gz")
     transform = as_written(transform, grid.finest)
     shown, window = (scan.image, scan.window) if entry.stand_in is None else (entry.stand_in.load(), Window(0, 1))
-    shown = reduced(shown, working_spacing(shown.grid))
-    image, covered = (
-        resample(shown, grid, transform),
-        coverage(field_of_view(entry.subject.image.load(), scan.view), grid, transform),
-    )
+    image = resample(at_working_size(shown), grid, transform)
+    covered = coverage(field_of_view(entry.subject.image.load(), scan.view), grid, transform)
     covered &= kept_by(mask, grid, transform)
     if rescale or entry.stand_in is not None:
         gain = (units.high - units.low) / (window.high - window.low)

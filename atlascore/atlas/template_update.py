@@ -10,7 +10,7 @@ from atlascore.atlas.stored import Atlas, Manifest
 from atlascore.config import Config
 from atlascore.evaluation.misfits import misfits
 from atlascore.findings import Section
-from atlascore.geometry import Field, Grid, Image, Transform
+from atlascore.geometry import Grid, Image, Transform
 from atlascore.geometry.grid import apply_matrix
 from atlascore.geometry.image import bounding_box
 from atlascore.intake import Entry, MaskOf, Trimmed
@@ -76,11 +76,7 @@ def _scan_of(single: Atlas) -> Trimmed:
 def _transform_of(grid: Grid, single: Atlas) -> Transform:
     """Read a transform without the rim that saving gave its field, which would otherwise grow with every update."""
     transform = single.to_template(single.subjects[0])
-    if transform.field is None or not single.manifest.mean_shape:
-        return transform
-    own = transform.field.grid
-    box = own.clipped(own.box_around(apply_matrix(transform.before, grid.corners())))
-    return replace(transform, field=Field(own.cropped(box), transform.field.shifts[:, *box]))
+    return transform.within(grid, margin=0) if single.manifest.mean_shape else transform
 
 
 def _prepared(scan: Stored[Trimmed]) -> Image:

@@ -9,7 +9,7 @@ from atlascore.geometry.grid import Box, Grid
 from atlascore.geometry.image import Image, LabelMap
 from atlascore.geometry.intensity import Window
 from atlascore.geometry.outline import rim_of
-from atlascore.geometry.working import reduced, without_air, working_spacing
+from atlascore.geometry.working import at_working_size, without_air
 from atlascore.kernels import filters
 
 _MARGIN = 4
@@ -70,7 +70,7 @@ def prepared(image: Image) -> Image:
     """Give the scan as engines and methods see it: cropped to its content, in LPS order, from 0 to about 1."""
     content = Content.of(image)
     cropped = content.image.cropped(without_air(content.image, content_box(content.image))[0]).reordered()
-    return window_of(cropped, bright=content.bright).apply(reduced(cropped, working_spacing(cropped.grid)))
+    return window_of(cropped, bright=content.bright).apply(at_working_size(cropped))
 
 
 def content_box(image: Image) -> Box:

@@ -40,9 +40,9 @@ class Transform:
         return cls(np.eye(4), field, np.asarray(matrix, np.float64), backward)
 
     @classmethod
-    def of(cls, field: Field, backward: Field | None = None) -> "Transform":
+    def of(cls, field: Field) -> "Transform":
         """Make a transform of a field alone."""
-        return cls.deformable(np.eye(4), field, backward)
+        return cls.deformable(np.eye(4), field)
 
     @property
     def matrix(self) -> np.ndarray:
@@ -59,12 +59,12 @@ class Transform:
         backward = self.backward or (None if self.field is None else self.field.inverted())
         return Transform(np.linalg.inv(self.after), backward, np.linalg.inv(self.before), self.field)
 
-    def within(self, fixed: Grid) -> "Transform":
-        """Keep only the part of the field that the points of `fixed` pass, which is all the smaller to hand on."""
+    def within(self, fixed: Grid, margin: int) -> "Transform":
+        """Keep only the part of the field that the points of `fixed` pass, and `margin` nodes around it."""
         if self.field is None:
             return self
         own = self.field.grid
-        box = own.clipped(own.box_around(apply_matrix(self.before, fixed.corners()), 2))
+        box = own.clipped(own.box_around(apply_matrix(self.before, fixed.corners()), margin))
         if any(part.stop - part.start <= real for part, real in zip(box, own.spatial, strict=True)):
             return self
         return Transform(self.before, Field(own.cropped(box), self.field.shifts[:, *box]), self.after)

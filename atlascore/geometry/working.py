@@ -1,5 +1,6 @@
 """The size at which a scan is worked on, so that the cost follows the anatomy and not the scanner's matrix."""
 
+import math
 from collections.abc import Collection
 
 import numpy as np
@@ -76,6 +77,11 @@ def reduced(image: Image, spacing: float) -> Image:
 
     channels = {name: Layer(smaller(own.voxels), smaller(own.known) > 0.5) for name, own in image.channels.items()}
     return Image(grid, smaller(image.voxels), channels)
+
+
+def at_working_size(image: Image, detail: float = math.inf) -> Image:
+    """Reduce a large image to its working spacing, but not beyond a spacing of `detail`. Any other is given back."""
+    return reduced(image, min(working_spacing(image.grid), detail))
 
 
 def without_air(image: Image, box: Box) -> tuple[Box, float | None]:

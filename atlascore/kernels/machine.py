@@ -58,7 +58,7 @@ def load(code: bytes, name: str, arguments: tuple[Any, ...]) -> Callable[..., fl
     function = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.POINTER(ctypes.c_double), *kinds)(
         engine.get_function_address(name)
     )
-    nested = len(kinds) != len(arguments) or any(isinstance(argument, tuple) for argument in arguments)
+    nested = any(isinstance(argument, tuple) for argument in arguments)
 
     def call(*values: Any, _owner: Any = engine) -> float:
         result = ctypes.c_double()

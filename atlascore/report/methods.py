@@ -34,6 +34,8 @@ _SOURCES = {
     "(STAPLE): an algorithm for the validation of image segmentation. IEEE Transactions on Medical Imaging 23(7), "
     "903–921.",
 }
+# The description of a series can hold a patient's name, and so can the path of a table.
+_PRIVATE_SETTINGS = (*MACHINE_SETTINGS, "input.series", "input.structures", "input.label_names")
 _METRICS = {"correlation": "local correlation", "mutual_information": "mutual information"}
 _DEFORMATIONS = {
     "diffeo": "a diffeomorphism, composed from coarse to fine of small steps that raise {metric} (step "
@@ -84,8 +86,8 @@ class Methods:
 
     def settings(self) -> str:
         """Give every setting that has a value as TOML, but for the machine's and those that may name a patient."""
-        private = {"jobs": True, "scheduler": True, "input": {"series", "structures", "label_names"}}
-        return tomli_w.dumps(self.config.model_dump(mode="json", exclude=private, exclude_none=True))  # type: ignore[arg-type]
+        public = self.config.updated(dict.fromkeys(_PRIVATE_SETTINGS))
+        return tomli_w.dumps(public.model_dump(mode="json", exclude_none=True))
 
     def _registration(self) -> str:
         config = self.config
@@ -104,8 +106,7 @@ class Methods:
         changed = ", ".join(
             f"{name} = {value}"
             for name, value in without_defaults(dotted(self.config.model_dump())).items()
-            # The description of a series can hold a patient's name, and so can the path of a table.
-            if name not in (*MACHINE_SETTINGS, "input.series", "input.structures", "input.label_names")
+            if name not in _PRIVATE_SETTINGS
         )
         libraries = ", ".join(f"{name} {version(name)}" for name in ("NumPy", "SciPy", "Numba", "SimpleITK"))
         return (

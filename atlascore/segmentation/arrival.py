@@ -95,6 +95,6 @@ def place(library: Library, stored: Stored[Arrival | Failure], without: Member |
         return None
     subjects = library.most_like(region.likeness(scan.image, scan.from_template), without)
     block, levels = blanked(scan.image.cropped(box), scan.mask), region.levels(scan.image, scan.from_template)
-    to_template = scan.from_template.inverse().within(block.grid)
+    to_template = scan.from_template.inverse().within(block.grid, margin=2)  # It is loaded for every vote.
     textures = texture_of(block), levels, textures_of(block)
     return Placed(scan.image, scan.mask, box, to_template, subjects, *textures, scan.unlike)

@@ -13,7 +13,7 @@ from atlascore.errors import InputError
 from atlascore.fusion.effort import Effort, Manner
 from atlascore.fusion.votes import ABSENT, BACKGROUND, Vote, encode
 from atlascore.geometry import Grid, Image, LabelMap, Transform, resample_labels
-from atlascore.geometry.working import reduced, spacing_to_label, working_spacing
+from atlascore.geometry.working import at_working_size, spacing_to_label
 from atlascore.guidance.focus import focus_of
 from atlascore.segmentation.carrying import Ballot, Exemplar, carry
 from atlascore.segmentation.placing import Placed, Region, ranked
@@ -174,14 +174,16 @@ def _region(atlas: Atlas, wanted: list[int]) -> Region:
 def _prepared_template(atlas: Atlas) -> tuple[Image, LabelMap]:
     """Give the template and its core. A published one may be as large as any scan, and is then reduced like one."""
     image, core = atlas.template(), atlas.core()
-    if atlas.subjects or (small := reduced(image, working_spacing(image.grid))) is image:
+    if atlas.subjects or (small := at_working_size(image)) is image:
         return image, core
     return small, resample_labels(core, small.grid)
 
 
 def _focus(atlas: Atlas, template: Template) -> LabelMap | None:
+    if not atlas.manifest.guided:
+        return None
     core = template.load()[1]
-    return focus_of(resample_labels(atlas.labels(), core.grid, linear=False), core) if atlas.manifest.guided else None
+    return focus_of(resample_labels(atlas.labels(), core.grid, linear=False), core)
 
 
 def _codes(atlas: Atlas, values: Iterable[int]) -> tuple[int, ...]:
@@ -194,7 +196,7 @@ def _detail(atlas: Atlas) -> float:
 
 def _exemplar(atlas: Atlas, detail: Stored[float], subject: Member) -> Exemplar:
     scan, labels = atlas.scan_of(subject), atlas.labels_of(subject)
-    image = subject.window.apply(reduced(scan, min(working_spacing(scan.grid), detail.load())))
+    image = subject.window.apply(at_working_size(scan, detail.load()))
     if image.grid is not scan.grid:
         labels = resample_labels(labels, image.grid)
     codes, view = encode(labels, sorted(atlas.label_names)), Grid.placed(*subject.view)
